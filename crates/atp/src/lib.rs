@@ -1,0 +1,1 @@
+//! Prioritised, paced messages and RPC over QUIC.

@@ -1,0 +1,1 @@
+//! The MFS cache manager and its command, mfs.

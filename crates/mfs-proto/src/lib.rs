@@ -1,0 +1,1 @@
+//! The protocol between MFS clients and servers.

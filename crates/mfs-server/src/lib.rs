@@ -1,0 +1,1 @@
+//! Serves an ordinary directory to MFS clients.
