@@ -1,1 +1,48 @@
-//! The protocol between MFS clients and servers.
+//! The protocol between MFS clients and servers. It knows nothing of disks or sockets.
+//!
+//! A client opens an ATP connection and says [`Hello`]. After that, three flows run side by side:
+//!
+//! - **Down:** the client lists a directory once and fetches ranges of files. A listing is also a
+//!   promise: from then on the server calls back with [`Changes`] to that directory and its files.
+//! - **Up, in order:** every local change is a small, numbered [`Announcement`].
+//! - **Up, by priority:** the bytes of each announced version follow as [`Part`]s.
+//!
+//! Messages are encoded by position, so the only compatible change is to append an enum variant.
+
+mod attributes;
+mod changes;
+mod codec;
+mod hash;
+mod ids;
+pub mod limits;
+mod name;
+pub mod priority;
+mod request;
+mod ticket;
+mod update;
+
+pub use attributes::{Attributes, Content, Kind, Mode, Timestamp};
+pub use changes::{Callback, Change, Changes, Moment, Notice};
+pub use codec::{DecodeError, decode, encode};
+pub use hash::{ContentHash, ContentHasher};
+pub use ids::{ClientId, FileId, JournalNumber, Sequence, Version};
+pub use name::{LinkTarget, Name, NameError, Place};
+pub use request::{
+    Data, Failure, Fetched, Hello, Listing, Part, Receipt, Refusal, Request, Response, Space,
+    Welcome,
+};
+pub use ticket::{Secret, Ticket, TicketError};
+pub use update::{Announcement, Seen, Unlinked, Update};
+
+/// The protocol's name in the TLS handshake. Its version is agreed in [`Request::Hello`], where a
+/// mismatch can be explained.
+pub const PROTOCOL_NAME: &[u8] = b"mfs";
+
+/// The version of the protocol that this crate describes.
+pub const PROTOCOL_VERSION: u32 = 1;
+
+/// The UDP port that a server uses unless told otherwise.
+pub const DEFAULT_PORT: u16 = 7440;
+
+/// The code with which a server closes the connection of a client that has been revoked.
+pub const CLOSE_REVOKED: u32 = 1;

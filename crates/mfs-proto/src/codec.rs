@@ -1,0 +1,24 @@
+//! Messages to bytes and back. ATP bounds a message's size before it gets here.
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// Some bytes are not a message of the expected type.
+#[derive(Debug, thiserror::Error)]
+#[error("malformed message: {0}")]
+pub struct DecodeError(postcard::Error);
+
+/// Encodes one of this crate's types.
+pub fn encode<T: Serialize>(message: &T) -> Bytes {
+    postcard::to_stdvec(message).expect("plain data always encodes into memory").into()
+}
+
+/// Decodes a message that fills `bytes` exactly.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    match postcard::take_from_bytes(bytes) {
+        Ok((message, [])) => Ok(message),
+        Ok(_) => Err(DecodeError(postcard::Error::DeserializeBadEncoding)),
+        Err(error) => Err(DecodeError(error)),
+    }
+}

@@ -1,0 +1,22 @@
+//! Bounds that both sides keep to. A message past one of them is refused.
+
+/// Linux's limit on one component of a path.
+pub const MAX_NAME_BYTES: usize = 255;
+
+/// Linux's limit on a symlink's target.
+pub const MAX_LINK_TARGET_BYTES: usize = 4095;
+
+/// The largest file, which is also the largest that ext4 holds.
+pub const MAX_FILE_BYTES: u64 = (1 << 44) - 4096;
+
+/// The most file data in one request or reply. Large files travel as ranges that take turns.
+pub const MAX_RANGE_BYTES: u32 = 1 << 20;
+
+/// The most announcements, parts, directory entries or changes in one message.
+pub const MAX_BATCH_ITEMS: usize = 512;
+
+/// The largest message: a full batch of the longest symlinks fits, with room to spare.
+pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
+
+/// The largest message from a client that has not been let in.
+pub const MAX_HELLO_BYTES: usize = 1 << 10;

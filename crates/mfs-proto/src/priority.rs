@@ -1,0 +1,21 @@
+//! What goes first, most urgent first.
+
+use atp::Priority;
+
+/// Small questions and answers about freshness: hellos, callbacks and pulls.
+pub const VALIDATE: Priority = Priority::foreground(0);
+
+/// Listings, and the first bytes that a reader asks for.
+pub const FETCH: Priority = Priority::foreground(1);
+
+/// The rest of a long read, so that opening a small file does not wait behind it.
+pub const FETCH_MORE: Priority = Priority::foreground(2);
+
+/// Announcements.
+pub const STORE_ATTR: Priority = Priority::background(0);
+
+/// The bytes of a version that someone is waiting for.
+pub const STORE_FAST: Priority = Priority::background(1);
+
+/// The bytes of any other version.
+pub const STORE_DATA: Priority = Priority::background(2);
