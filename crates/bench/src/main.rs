@@ -1,0 +1,95 @@
+//! `mfs-bench`: measures MFS and its peers over shaped links. See `docs/benchmarks.md`.
+
+mod lab;
+mod link;
+mod machine;
+mod metric;
+mod plan;
+mod process;
+mod report;
+mod results;
+mod runner;
+mod sandbox;
+mod scenario;
+mod system;
+mod targets;
+mod units;
+
+use std::io::{self, ErrorKind, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+
+use crate::results::Results;
+
+/// Measures MFS and its peers over shaped links, in network namespaces of its own.
+#[derive(Parser)]
+#[command(name = "mfs-bench", version)]
+enum Command {
+    /// List the scenarios and links
+    List,
+    /// Run scenarios and print their figures (needs root)
+    Run(plan::Options),
+    /// Print the figures in results files, or write them into a document
+    Report {
+        /// Results files; where two have the same cell, the later wins
+        #[arg(required = true, value_name = "RESULTS")]
+        files: Vec<PathBuf>,
+        /// Replace the figures in this document, and draw the plots into `plots` beside it
+        #[arg(long, value_name = "MARKDOWN")]
+        into: Option<PathBuf>,
+    },
+    #[command(hide = true)]
+    Warden { job: String },
+    #[command(hide = true)]
+    Cell { job: String },
+}
+
+fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::List => print(&report::catalogue()),
+        Command::Run(options) => run(&options),
+        Command::Report { files, into } => report(&files, into),
+        Command::Warden { job } => sandbox::warden(&job),
+        Command::Cell { job } => sandbox::cell(&job),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("mfs-bench: {}", report::printable(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(options: &plan::Options) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let results = runtime.block_on(runner::run(options))?;
+    print(&report::tables(&results))?;
+    let failures = results.records().filter(|record| record.result.is_err()).count();
+    ensure!(failures == 0, "{failures} of the cells failed; --logs DIR keeps their logs");
+    Ok(())
+}
+
+fn report(files: &[PathBuf], document: Option<PathBuf>) -> Result<()> {
+    let mut results = Results::default();
+    for file in files {
+        ensure!(file.exists(), "{file:?} does not exist; `mfs-bench run --results FILE` makes one");
+        results.load(file)?;
+    }
+    ensure!(results.records().next().is_some(), "there are no results to report");
+    match document {
+        Some(document) => report::write_into(&document, &results),
+        None => print(&report::tables(&results)),
+    }
+}
+
+/// A reader that has seen enough, such as `head`, is no error.
+fn print(text: &str) -> Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}

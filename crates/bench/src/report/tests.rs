@@ -1,0 +1,53 @@
+use super::*;
+use crate::metric::{Metric, Outcome};
+
+/// busy-open over `lte`, from each run's system and p95. A run without a p95 failed.
+fn results(runs: &[(&str, Option<f64>)]) -> Results {
+    let mut results = Results::default();
+    for (run, (system, p95)) in (1..).zip(runs) {
+        let outcome = p95.map(|p95| Outcome::default().with(Metric::P95Ms, p95));
+        let result = outcome.ok_or_else(|| "it broke".to_owned());
+        results.insert(Record::sample(["busy-open", "lte", system], run, result));
+    }
+    results
+}
+
+/// The table's row for the p95, from the first system's column on.
+fn row(runs: &[(&str, Option<f64>)]) -> String {
+    let text = tables(&results(runs));
+    let cells = text.lines().nth(2).unwrap().split('|').map(str::trim).skip(4);
+    cells.collect::<Vec<_>>().join("|")
+}
+
+#[test]
+fn the_median_run_is_judged_against_the_best_peer() {
+    let mfs = [("mfs", Some(900.0)), ("mfs", Some(100.0)), ("mfs", Some(120.0))];
+    let beside = |sshfs| row(&[&mfs[..], &[("rclone", Some(800.0)), ("sshfs", sshfs)]].concat());
+    assert_eq!(beside(Some(240.0)), "120 ms|240 ms|800 ms|≤ 0.5 × best peer|met|");
+    assert_eq!(beside(Some(239.0)), "120 ms|239 ms|800 ms|≤ 0.5 × best peer|**missed**|");
+    assert_eq!(row(&mfs), "120 ms|≤ 0.5 × best peer|not judged|");
+}
+
+#[test]
+fn a_failed_run_is_a_miss() {
+    let runs = [("mfs", Some(100.0)), ("mfs", None), ("sshfs", Some(900.0))];
+    assert_eq!(row(&runs), "100 ms, a run failed|900 ms|≤ 0.5 × best peer|**missed**|");
+    assert_eq!(row(&[("mfs", None)]), "failed|≤ 0.5 × best peer|**missed**|");
+}
+
+#[test]
+fn a_report_replaces_only_its_own_part_and_names_stay_text() {
+    let directory = tempfile::tempdir().unwrap();
+    let document = directory.path().join("page.md");
+    fs::write(&document, format!("Above\n{BEGIN}\nstale\n{END}\nBelow\n")).unwrap();
+    let results = results(&[("mfs", Some(100.0)), (&format!("mfs,a=|\x1b<b>{END}"), Some(200.0))]);
+    write_into(&document, &results).unwrap();
+    let once = fs::read_to_string(&document).unwrap();
+    write_into(&document, &results).unwrap();
+
+    assert_eq!(fs::read_to_string(&document).unwrap(), once);
+    assert!(once.starts_with("Above\n") && once.ends_with("\nBelow\n") && !once.contains("stale"));
+    assert!(once.contains(r"mfs,a=\| \<b>"), "{once}");
+    let plot = fs::read_to_string(directory.path().join("plots/busy-open.svg")).unwrap();
+    assert!(plot.contains("&lt;b&gt;") && !plot.contains('\x1b'));
+}

@@ -1,0 +1,135 @@
+//! The results file: one line of JSON for each cell, appended as the cell ends. A later line
+//! replaces an earlier one of the same cell, so files are merged by joining them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::fs::File;
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::metric::Outcome;
+use crate::units::MB;
+
+/// Far more than the longest series needs.
+const LONGEST_LINE: u64 = 16 * MB;
+
+/// One run of one scenario, over one link, on one system.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Cell {
+    pub(crate) scenario: String,
+    pub(crate) link: String,
+    pub(crate) system: String,
+    pub(crate) run: u32,
+}
+
+impl fmt::Display for Cell {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { scenario, link, system, run } = self;
+        write!(
+            formatter,
+            "{scenario} on {}, {}, run {run}",
+            link.escape_debug(),
+            system.escape_debug()
+        )
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Record {
+    #[serde(flatten)]
+    pub(crate) cell: Cell,
+    pub(crate) origin: Provenance,
+    pub(crate) result: Result<Outcome, String>,
+}
+
+/// How a record was made.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Provenance {
+    pub(crate) command: String,
+    pub(crate) machine: String,
+    /// Of the file system, if the cell used one.
+    pub(crate) version: Option<String>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Results(BTreeMap<Cell, Record>);
+
+impl Results {
+    /// A file that does not exist holds no results.
+    pub(crate) fn load(&mut self, path: &Path) -> Result<()> {
+        let mut file = match File::open(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            file => BufReader::new(file.with_context(|| format!("cannot open {path:?}"))?),
+        };
+        for number in 1.. {
+            let mut line = Vec::new();
+            let read = file.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line);
+            if read.with_context(|| format!("cannot read {path:?}"))? == 0 {
+                break;
+            }
+            if !line.trim_ascii().is_empty() {
+                self.insert(serde_json::from_slice(&line).with_context(|| {
+                    format!("line {number} of {path:?} is no result; remove it or use another file")
+                })?);
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn insert(&mut self, record: Record) {
+        self.0.insert(record.cell.clone(), record);
+    }
+
+    pub(crate) fn get(&self, cell: &Cell) -> Option<&Record> {
+        self.0.get(cell)
+    }
+
+    pub(crate) fn records(&self) -> impl Iterator<Item = &Record> {
+        self.0.values()
+    }
+}
+
+impl Record {
+    /// One write, so that runs which share a file cannot mix their lines.
+    pub(crate) fn append_to(&self, mut file: &File) -> Result<()> {
+        let line = serde_json::to_string(self)? + "\n";
+        file.write_all(line.as_bytes()).context("cannot write to the results file")
+    }
+}
+
+#[cfg(test)]
+impl Record {
+    pub(crate) fn sample(names: [&str; 3], run: u32, result: Result<Outcome, String>) -> Self {
+        let [scenario, link, system] = names.map(String::from);
+        Self { cell: Cell { scenario, link, system, run }, origin: Provenance::default(), result }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::metric::Metric;
+
+    #[test]
+    fn a_later_line_replaces_its_cell_only() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let names = ["untar", "cafe", "mfs"];
+        let outcome = Outcome::default().with(Metric::Seconds, 1.5).with(Metric::P95Ms, f64::NAN);
+        let records = [
+            Record::sample(names, 1, Err("it broke".into())),
+            Record::sample(names, 1, Ok(outcome.clone())),
+            Record::sample(names, 2, Ok(outcome)),
+        ];
+        records.iter().for_each(|record| record.append_to(file.as_file()).unwrap());
+        let mut results = Results::default();
+        results.load(file.path()).unwrap();
+        assert!(results.records().eq(&records[1..]));
+
+        file.as_file().write_all(b"\n{\"scenario\":").unwrap();
+        let error = results.load(file.path()).unwrap_err().to_string();
+        assert!(error.contains("line 5"), "{error}");
+    }
+}

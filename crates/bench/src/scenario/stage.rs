@@ -1,0 +1,176 @@
+//! What a scenario works with: a lab, a served directory, and mounts of it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+
+use super::content::Content;
+use crate::lab::{AccessPoint, Lab, Laptop, Namespace};
+use crate::link::{Direction, Link};
+use crate::process::wait_until;
+use crate::sandbox::Job;
+use crate::system::{Server, Site, System};
+use crate::units::{KB, MB};
+
+/// More than any exchange before a transfer's data.
+const FLOWING_BYTES: u64 = 32 * KB;
+/// rclone holds an upload back for 5 s.
+const FLOWING_LIMIT: Duration = Duration::from_secs(60);
+/// From a transfer's first bytes until measuring starts, so that its slow start is over.
+const SETTLING: Duration = Duration::from_secs(1);
+/// What an endless file has to last beyond the window: starts, and a last slow read.
+const SPARE_TIME: Duration = Duration::from_secs(12);
+
+pub(super) struct Stage<'a> {
+    pub(super) job: &'a Job,
+    pub(super) lab: Lab,
+    pub(super) access_point: AccessPoint,
+    pub(super) served: PathBuf,
+    /// Started by the first mount, so that it finds the scenario's files in place.
+    server: Option<Box<dyn Server>>,
+    mounts: usize,
+}
+
+pub(super) struct Mount {
+    pub(super) laptop: Laptop,
+    pub(super) root: PathBuf,
+}
+
+/// Files being saved or read in the background, until the cell ends.
+#[must_use]
+pub(super) struct Transfer(JoinHandle<Result<()>>);
+
+/// Measures how much of the link one laptop uses in one direction.
+pub(super) struct Meter<'a> {
+    stage: &'a Stage<'a>,
+    laptop: &'a Laptop,
+    direction: Direction,
+    since: Duration,
+    bytes_before: u64,
+}
+
+impl<'a> Stage<'a> {
+    pub(super) fn new(job: &'a Job) -> Result<Self> {
+        let mut lab = Lab::new()?;
+        let link = Link::parse(&job.cell.link, job.cell.run, &job.traces)?;
+        let access_point = lab.add_access_point(link)?;
+        let served = make_directory(job.scratch.join("served"))?;
+        Ok(Self { job, lab, access_point, served, server: None, mounts: 0 })
+    }
+
+    pub(super) fn link(&self) -> &Link {
+        &self.access_point.link
+    }
+
+    pub(super) fn add_laptop(&mut self) -> Result<Laptop> {
+        self.lab.add_laptop(&self.access_point)
+    }
+
+    /// Puts files straight into the served directory.
+    pub(super) fn serve(&self, files: &[Content]) -> Result<()> {
+        files.iter().try_for_each(|file| file.save_in(&self.served))
+    }
+
+    /// Mounts the served directory on a new laptop, and lists its top level as `ls -l` does.
+    pub(super) fn mount(&mut self) -> Result<Mount> {
+        let laptop = self.add_laptop()?;
+        let server = match self.server.take() {
+            Some(server) => server,
+            None => System::parse(&self.job.cell.system)?.serve(&self.site(
+                "server",
+                &self.lab.server,
+                &self.served,
+            )?)?,
+        };
+        self.mounts += 1;
+        let name = format!("laptop{}", self.mounts);
+        let root = make_directory(self.job.mounts().join(&name))?;
+        server.mount(&self.site(&name, &laptop.namespace, &root)?)?;
+        self.server = Some(server);
+        for entry in fs::read_dir(&root).context("cannot list the mount")? {
+            entry?.metadata()?;
+        }
+        Ok(Mount { laptop, root })
+    }
+
+    fn site<'s>(
+        &self,
+        name: &'s str,
+        namespace: &'s Namespace,
+        root: &'s Path,
+    ) -> Result<Site<'s>> {
+        let state = make_directory(self.job.scratch.join(name))?;
+        Ok(Site { name, namespace, root, state, log: self.job.logs.join(format!("{name}.log")) })
+    }
+
+    /// A file that the link cannot carry before the scenario ends.
+    pub(super) fn endless(&self, name: &str, direction: Direction) -> Content {
+        let rate = self.link().rate(direction);
+        let capacity = rate.capacity(Duration::ZERO, self.job.window + SPARE_TIME);
+        Content::new(name, capacity as u64 + MB)
+    }
+
+    /// Starts to save or read `files` one after another, and returns when that is well under way.
+    /// A link's schedule starts with the first transfer's first bytes.
+    pub(super) fn start_transfer(
+        &self,
+        mount: &Mount,
+        direction: Direction,
+        files: Vec<Content>,
+    ) -> Result<Transfer> {
+        let delivered = || self.lab.delivered(&mount.laptop, direction);
+        let before = delivered()?;
+        let root = mount.root.clone();
+        let thread = thread::spawn(move || {
+            files.iter().try_for_each(|file| match direction {
+                Direction::Up => file.save_in(&root),
+                Direction::Down => file.read_in(&root),
+            })
+        });
+        let flowing = wait_until("the transfer began", FLOWING_LIMIT, || {
+            Ok(delivered()? > before + FLOWING_BYTES)
+        });
+        if let Err(error) = flowing {
+            return Transfer(thread).check().and(Err(error));
+        }
+        self.access_point.clock();
+        thread::sleep(SETTLING);
+        Ok(Transfer(thread))
+    }
+
+    pub(super) fn meter<'s>(
+        &'s self,
+        laptop: &'s Laptop,
+        direction: Direction,
+    ) -> Result<Meter<'s>> {
+        let bytes_before = self.lab.delivered(laptop, direction)?;
+        Ok(Meter { stage: self, laptop, direction, since: self.access_point.clock(), bytes_before })
+    }
+}
+
+impl Transfer {
+    /// Fails if the transfer has.
+    pub(super) fn check(self) -> Result<()> {
+        match self.0.is_finished() {
+            true => self.0.join().map_err(|_| anyhow!("a transfer panicked"))?,
+            false => Ok(()),
+        }
+    }
+}
+
+impl Meter<'_> {
+    /// What has crossed since the meter was made, headers included, as a share of what could have.
+    pub(super) fn share(&self) -> Result<f64> {
+        let Stage { lab, access_point, .. } = self.stage;
+        let bytes = lab.delivered(self.laptop, self.direction)? - self.bytes_before;
+        Ok(bytes as f64 / access_point.capacity(self.direction, self.since, access_point.clock()))
+    }
+}
+
+fn make_directory(path: PathBuf) -> Result<PathBuf> {
+    fs::create_dir_all(&path).with_context(|| format!("cannot create {path:?}"))?;
+    Ok(path)
+}
