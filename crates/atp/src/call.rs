@@ -11,9 +11,10 @@ use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
+use crate::outgoing::{Outgoing, Role, Sent};
 use crate::pump::Ticket;
 use crate::session::Session;
-use crate::wire::{self, Kind, Record, ReplyHead};
+use crate::wire::{Kind, Record, ReplyHead};
 use crate::{Connection, Error, Priority};
 
 /// The peer's answer to a [`Call`].
@@ -61,7 +62,10 @@ impl Call {
         let handle = Handle(Arc::clone(&controls));
         let began = Instant::now();
         let request_bytes = body.len() as u64;
-        let ticket = connection.session().lane.request(priority, kind, body);
+        let ticket = connection
+            .session()
+            .outbox
+            .push(priority, Outgoing::new(Role::Request(kind), body, None));
         let runtime = connection.session().runtime.clone();
         let task = runtime.spawn(async move {
             let session = connection.session();
@@ -162,8 +166,10 @@ async fn exchange(
     request_bytes: u64,
     began: Instant,
 ) -> Result<Reply, Error> {
-    let sent = ticket.sent(&mut priority).await?;
-    let (mut send, mut recv) = sent.streams.ok_or(Error::ClosedLocally)?;
+    let sent = ticket.sent(&mut priority).await;
+    let Some(Sent { mut send, recv: Some(mut recv), queued: queued_here, announced }) = sent else {
+        return Err(session.closed().await);
+    };
     let current = priority.clone();
 
     let read_reply = async {
@@ -173,19 +179,18 @@ async fn exchange(
                 return Err(Error::TooLarge { bytes: request_bytes, limit });
             }
         };
-        session.path.hear();
+
         let limit = session.max_message_bytes();
         if body_bytes > limit {
             return Err(Error::TooLarge { bytes: body_bytes, limit });
         }
-        let progress = |bytes| session.received(*current.borrow(), bytes);
-        let body = wire::read_body(&mut recv, body_bytes, progress).await?;
-        let queued = queued + sent.queued;
+        let body = session.read_body(&mut recv, body_bytes, || *current.borrow()).await?;
+        let queued = queued + queued_here;
         let in_transit = began.elapsed().saturating_sub(queued + served);
         Ok(Reply { body, timing: Timing { queued, in_transit, served } })
     };
     let forward_priority = async {
-        let mut told = sent.announced;
+        let mut told = announced;
         loop {
             let wanted = *priority.borrow_and_update();
             // If the peer no longer listens, its reply says why.

@@ -8,6 +8,7 @@ use std::time::Duration;
 pub struct Config {
     pub(crate) protocol: Vec<u8>,
     pub(crate) max_message_bytes: usize,
+    pub(crate) max_queued_bytes: usize,
     pub(crate) keep_alive: Duration,
     pub(crate) idle_timeout: Duration,
 }
@@ -19,6 +20,7 @@ impl Config {
         Self {
             protocol: protocol.to_vec(),
             max_message_bytes: 16 << 20,
+            max_queued_bytes: 1 << 30,
             // Under the 30 s after which many NATs forget a UDP flow.
             keep_alive: Duration::from_secs(20),
             idle_timeout: Duration::from_secs(60),
@@ -29,6 +31,13 @@ impl Config {
     /// [`Connection::set_max_message_bytes`](crate::Connection::set_max_message_bytes).
     pub fn max_message_bytes(self, max_message_bytes: usize) -> Self {
         Self { max_message_bytes, ..self }
+    }
+
+    /// How much may wait to be sent on one connection; 1 GiB by default. One priority gets at most
+    /// half, or a single message of any size. Past that a call fails with
+    /// [`Error::QueueFull`](crate::Error::QueueFull), and a reply is dropped.
+    pub fn max_queued_bytes(self, max_queued_bytes: usize) -> Self {
+        Self { max_queued_bytes, ..self }
     }
 
     /// After how much silence the peer is asked for a sign of life; 20 s by default.

@@ -25,14 +25,7 @@ struct Owner {
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        close(&self.session.quic, 0, "");
-    }
-}
-
-/// quinn would forget why a connection had ended if it were closed again.
-fn close(quic: &quinn::Connection, code: u32, reason: &str) {
-    if quic.close_reason().is_none() {
-        quic.close(code.into(), reason.as_bytes());
+        self.session.close(0, "");
     }
 }
 
@@ -104,12 +97,12 @@ impl Connection {
 
     /// Closes at once, failing whatever is under way. The peer sees [`Error::Closed`].
     pub fn close(&self, code: u32, reason: &str) {
-        close(&self.session().quic, code, reason);
+        self.session().close(code, reason);
     }
 
     /// Waits for the connection to end, and tells why it did.
     pub async fn closed(&self) -> Error {
-        Error::from_connection(self.session().quic.closed().await)
+        self.session().closed().await
     }
 
     /// Whether the connection has ended.
@@ -119,15 +112,13 @@ impl Connection {
 
     /// The current estimates of the path.
     pub fn link(&self) -> Link {
-        let path = self.session().quic.stats().path;
-        let rate = (path.cwnd as f64 / path.rtt.as_secs_f64().max(0.001)) as u64;
-        Link { rtt: path.rtt, send_bytes_per_second: rate, receive_bytes_per_second: rate }
+        self.session().tap.path().link()
     }
 
     /// The time since anything was heard from the peer. On an idle connection it rises to
     /// [`Config::keep_alive`](crate::Config::keep_alive).
     pub fn silence(&self) -> Duration {
-        self.session().path.silence()
+        self.session().silence()
     }
 }
 

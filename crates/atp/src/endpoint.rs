@@ -11,11 +11,13 @@ use futures::stream::FuturesUnordered;
 use quinn::{AsyncUdpSocket, Runtime, TokioRuntime, TransportConfig, VarInt};
 use socket2::{Domain, Socket, Type};
 use tokio::sync::{Mutex, mpsc};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
+use crate::controller::INITIAL_RTT;
 use crate::path::Path;
 use crate::pump::Pump;
 use crate::session::{self, Session};
+use crate::tap::Tap;
 use crate::{Config, Connection, Error, Fingerprint, Identity, tls, wire};
 
 /// Handshakes in progress, and likewise finished ones not yet accepted. It lets a few hundred
@@ -40,7 +42,7 @@ struct Inner {
     identity: Identity,
     config: Config,
     /// Outgoing connections all leave by this machine's one link, so they share a scheduler.
-    pump: Pump,
+    pump: Arc<Pump>,
     accepted: Mutex<mpsc::Receiver<Connection>>,
 }
 
@@ -105,13 +107,13 @@ impl Endpoint {
         server: Fingerprint,
     ) -> Result<Connection, Error> {
         let Inner { quic, identity, config, pump, .. } = &*self.0;
-        let path = Arc::new(Path::new());
+        let tap = Tap::new(Path::new(Instant::now(), Instant::now(), false));
         let mut client = tls::client(identity, &config.protocol, server)?;
-        client.transport_config(transport(config, &path));
+        client.transport_config(transport(config, &tap));
         // The name is neither sent nor checked: the key is what identifies a server.
         let connecting = quic.connect_with(client, address, "atp").map_err(Error::transport)?;
         let quic = connecting.await.map_err(Error::from_connection)?;
-        Ok(Connection::new(Session::start(quic, path, pump, config), server))
+        Ok(Connection::new(Session::start(quic, tap, pump, config), server))
     }
 
     /// The next client to finish its handshake; `None` after [`shutdown`](Self::shutdown), and
@@ -153,6 +155,7 @@ async fn listen(
     config: Config,
     finished: mpsc::Sender<Connection>,
 ) {
+    let epoch = Instant::now();
     let mut handshakes = FuturesUnordered::new();
     loop {
         tokio::select! {
@@ -170,7 +173,9 @@ async fn listen(
                 Some(incoming)
                     if handshakes.len() >= MAX_HANDSHAKES / 2
                         && !incoming.remote_address_validated() => drop(incoming.retry()),
-                Some(incoming) => handshakes.push(handshake(incoming, listening.clone(), &config)),
+                Some(incoming) => {
+                    handshakes.push(handshake(incoming, listening.clone(), &config, epoch));
+                }
             },
         }
     }
@@ -180,28 +185,39 @@ async fn handshake(
     incoming: quinn::Incoming,
     mut listening: quinn::ServerConfig,
     config: &Config,
+    epoch: Instant,
 ) -> Result<Connection, Error> {
-    let path = Arc::new(Path::new());
-    listening.transport_config(transport(config, &path));
+    let tap = Tap::new(Path::new(Instant::now(), epoch, true));
+    listening.transport_config(transport(config, &tap));
     let connecting = incoming.accept_with(Arc::new(listening)).map_err(Error::from_connection)?;
     let quic = timeout(HANDSHAKE_TIMEOUT, connecting)
         .await
         .map_err(|_| Error::TimedOut)?
         .map_err(Error::from_connection)?;
     let peer = tls::peer(&quic).ok_or(Error::Malformed("it shows no key"))?;
-    Ok(Connection::new(Session::start(quic, path, &Pump::start(), config), peer))
+    Ok(Connection::new(Session::start(quic, tap, &Pump::start(), config), peer))
 }
 
-fn transport(config: &Config, _path: &Arc<Path>) -> Arc<TransportConfig> {
+fn transport(config: &Config, tap: &Arc<Tap>) -> Arc<TransportConfig> {
+    /// No stream needs more credit than the largest window.
+    const STREAM_WINDOW_BYTES: u32 = 16 << 20;
+    /// Some hundreds of signals; older ones are dropped.
+    const SIGNAL_BUFFER_BYTES: usize = 16 << 10;
+
     let mut transport = TransportConfig::default();
     transport
-        .max_concurrent_bidi_streams(wire::MAX_EXCHANGES.into())
-        .max_concurrent_uni_streams(1u32.into())
+        .congestion_controller_factory(Arc::<Tap>::clone(tap))
+        .initial_rtt(INITIAL_RTT)
         .max_idle_timeout(config.idle_timeout.try_into().ok())
+        // quinn returns stream credit in batches, so it gets a margin over ATP's own count.
+        .max_concurrent_bidi_streams((wire::MAX_EXCHANGES * 5 / 4).into())
+        .max_concurrent_uni_streams(1u32.into())
         .receive_window(session::receive_window(config.max_message_bytes as u64))
-        .stream_receive_window((8u32 << 20).into())
-        .send_window(64 << 20)
-        .initial_rtt(Duration::from_millis(100))
-        .send_fairness(false);
+        .stream_receive_window(STREAM_WINDOW_BYTES.into())
+        .send_window(u64::from(STREAM_WINDOW_BYTES) * 4)
+        // QUIC holds only a slice or two, which must leave in the scheduler's order.
+        .send_fairness(false)
+        .datagram_receive_buffer_size(Some(SIGNAL_BUFFER_BYTES))
+        .datagram_send_buffer_size(SIGNAL_BUFFER_BYTES);
     Arc::new(transport)
 }

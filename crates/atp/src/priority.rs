@@ -42,6 +42,10 @@ impl Priority {
         Self { class: Class::Idle, rank: Reverse(rank) }
     }
 
+    pub(crate) fn class(self) -> Class {
+        self.class
+    }
+
     pub(crate) fn to_bytes(self) -> [u8; 2] {
         [self.class as u8, self.rank.0]
     }

@@ -3,13 +3,14 @@
 use std::fmt;
 
 use bytes::Bytes;
-use quinn::{RecvStream, SendStream};
+use quinn::RecvStream;
 use tokio::sync::{oneshot, watch};
 use tokio::time::Instant;
 
 use crate::inbox::Claim;
+use crate::outgoing::{Outbound, Outgoing, Role};
 use crate::session::Session;
-use crate::wire::{self, Kind, Record, ReplyHead, RequestHead};
+use crate::wire::{Kind, Record, ReplyHead, RequestHead};
 use crate::{Connection, Error, Priority};
 
 /// A call or a one-way message from the peer.
@@ -77,22 +78,22 @@ impl fmt::Debug for Request {
 }
 
 /// Runs one exchange that the peer opened. Its failure is no other exchange's concern.
-pub(crate) async fn serve(session: &Session, send: SendStream, recv: RecvStream) {
-    if let Err(error) = exchange(session, wire::Outbound::new(send), recv).await {
+pub(crate) async fn serve(session: &Session, send: Outbound, recv: RecvStream) {
+    if let Err(error) = exchange(session, send, recv).await {
         tracing::trace!(%error, "request ended without a reply");
     }
 }
 
 async fn exchange(
     session: &Session,
-    mut send: wire::Outbound,
+    mut send: Outbound,
     mut recv: RecvStream,
 ) -> Result<(), Error> {
     let head = RequestHead::read(&mut recv).await?;
-    session.path.hear();
+
     let limit = session.max_message_bytes();
     if head.body_bytes > limit {
-        send.write(&ReplyHead::TooLarge { limit }).await?;
+        send.write(&ReplyHead::TooLarge { limit }).await.map_err(Error::from_write)?;
         send.finish();
         return Err(Error::TooLarge { bytes: head.body_bytes, limit });
     }
@@ -101,8 +102,7 @@ async fn exchange(
         claim = session.room.claim(head.priority, head.body_bytes) => claim,
         _ = send.stopped() => return Err(Error::Cancelled),
     };
-    let progress = |bytes| session.received(head.priority, bytes);
-    let body = wire::read_body(&mut recv, head.body_bytes, progress).await?;
+    let body = session.read_body(&mut recv, head.body_bytes, || head.priority).await?;
 
     let arrived = Instant::now();
     let (set_priority, priority) = watch::channel(head.priority);
@@ -117,8 +117,9 @@ async fn exchange(
             Kind::OneWay => Answer { body: Bytes::new(), _connection: None },
         };
         let priority = *followed.borrow_and_update();
-        let mut ticket = session.lane.reply(priority, send, arrived.elapsed(), answer.body)?;
-        ticket.sent(&mut followed).await?;
+        let reply =
+            Outgoing::new(Role::Reply { served: arrived.elapsed() }, answer.body, Some(send));
+        session.outbox.push(priority, reply)?.sent(&mut followed).await;
         // The caller ends its stream once it has the whole reply.
         std::future::pending().await
     };

@@ -23,9 +23,14 @@ impl Shares {
         self.capacity = capacity;
     }
 
+    pub(crate) fn holds_any(&self, priority: Priority) -> bool {
+        self.held.contains_key(&priority)
+    }
+
     pub(crate) fn has_room(&self, priority: Priority, amount: u64) -> bool {
         let held = self.held.get(&priority).copied().unwrap_or(0);
-        held.saturating_add(amount) <= self.capacity.saturating_sub(self.total)
+        let free = self.capacity.saturating_sub(self.total.saturating_add(amount));
+        held.saturating_add(amount) <= free
     }
 
     pub(crate) fn take(&mut self, priority: Priority, amount: u64) {
@@ -40,5 +45,27 @@ impl Shares {
         if *held == 0 {
             self.held.remove(&priority);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_priority_takes_half_of_what_is_left() {
+        let mut shares = Shares::new(64);
+        let taken = [3, 2, 1, 0].map(|rank| {
+            let (priority, mut count) = (Priority::background(rank), 0);
+            while shares.has_room(priority, 1) {
+                shares.take(priority, 1);
+                count += 1;
+            }
+            count
+        });
+        assert_eq!(taken, [32, 16, 8, 4]);
+        shares.give_back(Priority::background(3), 32);
+        assert!(shares.has_room(Priority::background(0), 16));
+        assert!(!shares.has_room(Priority::background(0), 17));
     }
 }

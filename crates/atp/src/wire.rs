@@ -1,4 +1,4 @@
-//! What ATP writes on QUIC streams. `docs/atp.md` has the same as tables.
+//! What ATP writes in QUIC's streams and datagrams. `docs/atp.md` has the same as tables.
 
 use std::time::Duration;
 
@@ -123,79 +123,115 @@ impl Record for ReplyHead {
     }
 }
 
-/// What each side tells the other about itself, on its one unidirectional stream.
+/// The largest message that a side takes, sent on its one unidirectional stream at every change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Status {
-    pub(crate) max_message_bytes: u64,
-    pub(crate) send_bytes_per_second: u64,
-}
+pub(crate) struct Limit(pub(crate) u64);
 
-impl Record for Status {
-    const BYTES: usize = 16;
+impl Record for Limit {
+    const BYTES: usize = 8;
 
     fn put(&self, out: &mut BytesMut) {
-        out.put_u64(self.max_message_bytes);
-        out.put_u64(self.send_bytes_per_second);
+        out.put_u64(self.0);
     }
 
     fn parse(mut bytes: &[u8]) -> Result<Self, Error> {
-        Ok(Self { max_message_bytes: bytes.get_u64(), send_bytes_per_second: bytes.get_u64() })
+        Ok(Self(bytes.get_u64()))
     }
 }
 
-/// Reads a body whose size has passed the receiver's limit, calling `progress` as it arrives.
-pub(crate) async fn read_body(
-    stream: &mut RecvStream,
-    body_bytes: u64,
-    progress: impl Fn(usize),
-) -> Result<Bytes, Error> {
-    /// Beyond this, memory is claimed as bytes arrive and not on the peer's word.
-    const TRUSTED_BYTES: usize = 4 << 20;
-
-    let size = usize::try_from(body_bytes).map_err(Error::transport)?;
-    let mut body = Vec::with_capacity(size.min(TRUSTED_BYTES));
-    while body.len() < size {
-        let chunk = stream.read_chunk(size - body.len(), true).await.map_err(Error::from_read)?;
-        let chunk = chunk.ok_or(Error::Malformed("it ends early"))?;
-        progress(chunk.bytes.len());
-        body.extend_from_slice(&chunk.bytes);
-    }
-    Ok(body.into())
+/// A QUIC datagram that measures the path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Signal {
+    /// Asks for a report, and tells the sender's estimate of its capacity.
+    Stamp { number: u16, bytes_per_second: u32 },
+    /// Tells when a stamp arrived. 48 bits of microseconds last for eight years.
+    Report { number: u16, arrived_micros: i64 },
 }
 
-/// A stream that is reset unless it is finished on purpose. quinn's own finishes on drop, and
-/// goes on sending what it holds.
-#[derive(Debug)]
-pub(crate) struct Outbound {
-    pub(crate) stream: quinn::SendStream,
-    finished: bool,
-}
+impl Signal {
+    /// What a stamp takes of a packet.
+    pub(crate) const STAMP_FRAME_BYTES: usize = 9;
 
-impl Outbound {
-    pub(crate) fn new(stream: quinn::SendStream) -> Self {
-        Self { stream, finished: false }
+    fn encode(self) -> Bytes {
+        let (tag, number, value, width) = match self {
+            Self::Stamp { number, bytes_per_second } => (0, number, bytes_per_second.into(), 4),
+            Self::Report { number, arrived_micros } => (1, number, arrived_micros as u64, 6),
+        };
+        let mut out = BytesMut::with_capacity(3 + width);
+        out.put_u8(tag);
+        out.put_u16(number);
+        out.put_uint(value, width);
+        out.freeze()
     }
 
-    /// Writes a few bytes past the scheduler.
-    pub(crate) async fn write(&mut self, record: &impl Record) -> Result<(), Error> {
-        self.stream.write_chunk(record.encode()).await.map_err(Error::from_write)
+    pub(crate) fn parse(mut bytes: &[u8]) -> Option<Self> {
+        let (tag, number) = (bytes.try_get_u8().ok()?, bytes.try_get_u16().ok()?);
+        match tag {
+            0 => Some(Self::Stamp { number, bytes_per_second: bytes.try_get_u32().ok()? }),
+            1 => Some(Self::Report { number, arrived_micros: bytes.try_get_uint(6).ok()? as i64 }),
+            _ => None,
+        }
     }
 
-    /// Completes when the peer no longer reads.
-    pub(crate) async fn stopped(&self) {
-        let _ = self.stream.stopped().await;
-    }
-
-    pub(crate) fn finish(&mut self) {
-        self.finished = self.stream.finish().is_ok();
+    /// A signal may be lost anyway, so one that cannot be sent is no error.
+    pub(crate) fn send(self, quic: &quinn::Connection) {
+        let _ = quic.send_datagram(self.encode());
     }
 }
 
-impl Drop for Outbound {
-    fn drop(&mut self) {
-        if !self.finished {
-            // This fails only if the stream is closed already.
-            let _ = self.stream.reset(ABANDONED);
+#[cfg(test)]
+mod tests {
+    use std::fmt::Debug;
+
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    /// The bytes are pinned, since peers of other releases must understand them.
+    fn check<R: Record + PartialEq + Debug>(record: R, bytes: &[u8]) {
+        assert_eq!(record.encode(), bytes);
+        assert_eq!((R::parse(bytes).unwrap(), R::BYTES), (record, bytes.len()));
+    }
+
+    #[test]
+    fn records_keep_their_format() {
+        let priority = Priority::foreground(7);
+        check(priority, &[2, 7]);
+        check(Limit(258), &[0, 0, 0, 0, 0, 0, 1, 2]);
+        let head = RequestHead { kind: Kind::OneWay, priority, body_bytes: 258 };
+        check(head, &[1, 0, 0, 0, 0, 0, 0, 1, 2, 2, 7]);
+        let [served, queued] = [4, 5].map(Duration::from_micros);
+        let answer = ReplyHead::Answer { body_bytes: 3, served, queued };
+        check(answer, &[0, 0, 0, 0, 0, 0, 0, 0, 3, 0, 0, 0, 4, 0, 0, 0, 5]);
+        check(
+            ReplyHead::TooLarge { limit: 3 },
+            &[1, 0, 0, 0, 0, 0, 0, 0, 3, 0, 0, 0, 0, 0, 0, 0, 0],
+        );
+    }
+
+    #[test]
+    fn signals_keep_their_format_and_are_refused_when_cut_short() {
+        let stamp = (Signal::Stamp { number: 1, bytes_per_second: 2 }, &[0, 0, 1, 0, 0, 0, 2][..]);
+        let report =
+            (Signal::Report { number: 1, arrived_micros: 2 }, &[1, 0, 1, 0, 0, 0, 0, 0, 2][..]);
+        for (signal, bytes) in [stamp, report] {
+            assert_eq!((&signal.encode()[..], Signal::parse(bytes)), (bytes, Some(signal)));
+            assert!((0..bytes.len()).all(|cut| Signal::parse(&bytes[..cut]).is_none()));
+        }
+    }
+
+    #[test]
+    fn random_heads_are_refused_or_mean_what_they_say() {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+        for _ in 0..10_000 {
+            let bytes: [u8; 17] =
+                std::array::from_fn(|_| [0, 1, 2, 255][random.random_range(0..4)]);
+            match RequestHead::parse(&bytes[..RequestHead::BYTES]) {
+                Ok(head) => assert_eq!(head.encode(), bytes[..RequestHead::BYTES]),
+                Err(_) => assert!(bytes[0] > 1 || bytes[9] > 2),
+            }
+            assert_eq!(ReplyHead::parse(&bytes).is_ok(), bytes[0] < 2);
         }
     }
 }
