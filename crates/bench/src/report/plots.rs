@@ -178,6 +178,7 @@ fn classes_by_second(area: &Area, case: &Case) -> Result<()> {
     let caption = format!("{}: {} of line rate", case.scenario.name, share.unwrap_or_default());
     let mut chart = ChartBuilder::on(area)
         .caption(caption, (FONT, 18))
+        .margin_right(10)
         .x_label_area_size(42)
         .y_label_area_size(62)
         .build_cartesian_2d(0.0..capacity.len().max(1) as f64, 0.0..peak * 1.1)?;

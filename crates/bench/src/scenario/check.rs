@@ -24,7 +24,8 @@ const SLICES: usize = 5;
 const SHORTEST_SLICE: Duration = Duration::from_millis(400);
 /// On a slow link a slice lasts this many packets, so that one more or less does not matter.
 const FEWEST_PACKETS: usize = 60;
-const ROUND_TRIP_TOLERANCE: Duration = Duration::from_millis(1);
+/// A ping wakes a sleeping thread six times, which takes a virtual machine up to a millisecond.
+const ROUND_TRIP_TOLERANCE: Duration = Duration::from_millis(2);
 const RATE_TOLERANCE: f64 = 0.03;
 
 pub(super) fn link(stage: &mut Stage) -> Result<Outcome> {

@@ -6,6 +6,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use nix::sched::{CloneFlags, unshare};
 
 use super::content::Content;
 use crate::lab::{AccessPoint, Lab, Laptop, Namespace};
@@ -125,6 +126,9 @@ impl<'a> Stage<'a> {
         let before = delivered()?;
         let root = mount.root.clone();
         let thread = thread::spawn(move || {
+            // A program that we start would inherit this thread's file, and closing it there
+            // would flush it: a wait for the network that no scenario asked for.
+            unshare(CloneFlags::CLONE_FILES)?;
             files.iter().try_for_each(|file| match direction {
                 Direction::Up => file.save_in(&root),
                 Direction::Down => file.read_in(&root),
