@@ -55,3 +55,25 @@ pub(crate) fn describe() -> Result<String> {
         if cfg!(debug_assertions) { ", DEBUG BUILD" } else { "" },
     ))
 }
+
+/// A reading of the kernel's processor clocks.
+pub(crate) struct ProcessorTime {
+    idle_ticks: u64,
+    all_ticks: u64,
+}
+
+impl ProcessorTime {
+    pub(crate) fn now() -> Result<Self> {
+        let table = fs::read_to_string("/proc/stat")?;
+        let ticks: Vec<u64> =
+            table.split_whitespace().skip(1).map_while(|word| word.parse().ok()).collect();
+        // User, nice, system, idle, waiting for a disk, two for interrupts, and taken by a host.
+        let ticks: &[u64; 8] = ticks.first_chunk().context("/proc/stat has too few columns")?;
+        Ok(Self { idle_ticks: ticks[3] + ticks[4], all_ticks: ticks.iter().sum() })
+    }
+
+    pub(crate) fn busy_share_since(&self, earlier: &Self) -> f64 {
+        let idle = self.idle_ticks.saturating_sub(earlier.idle_ticks);
+        1.0 - idle as f64 / self.all_ticks.saturating_sub(earlier.all_ticks).max(1) as f64
+    }
+}

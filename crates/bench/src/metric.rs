@@ -4,6 +4,11 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+/// With more late packets than this, the lab's own delays show in a 95th percentile.
+const MOST_LATE_SHARE: f64 = 0.05;
+/// On a busier machine than this, programs wait for a processor as well as for the link.
+const MOST_BUSY_SHARE: f64 = 0.85;
+
 /// In the order that tables show them. A share is stored as a fraction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -81,6 +86,8 @@ pub(crate) struct Outcome {
     pub(crate) series: BTreeMap<String, Vec<(f64, f64)>>,
     /// The share of packets that the lab itself made late.
     pub(crate) late_share: f64,
+    /// The share of the whole machine's processor time that was not idle meanwhile.
+    pub(crate) busy_share: f64,
 }
 
 impl Outcome {
@@ -95,6 +102,11 @@ impl Outcome {
     pub(crate) fn with_series(mut self, name: &str, points: Vec<(f64, f64)>) -> Self {
         self.series.insert(name.to_owned(), points);
         self
+    }
+
+    /// Whether the figures may tell of the machine as much as of the system under test.
+    pub(crate) fn is_disturbed(&self) -> bool {
+        self.late_share > MOST_LATE_SHARE || self.busy_share > MOST_BUSY_SHARE
     }
 
     pub(crate) fn summary(&self) -> String {

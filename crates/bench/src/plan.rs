@@ -7,13 +7,13 @@ use anyhow::{Result, ensure};
 use clap::{Args, value_parser};
 
 use crate::link::Link;
-use crate::results::Cell;
+use crate::results::{Cell, Record};
 use crate::scenario::{self, Scenario, Subject};
 use crate::system::{FILE_SYSTEMS, System};
 
 const DEFAULT_SECONDS: u64 = 16;
-/// A cell on a link of 1 MB/s takes a small part of one processor.
-const JOBS_PER_PROCESSOR: usize = 5;
+/// A cell on a link of 1 MB/s takes up to a fifth of a processor.
+const JOBS_PER_PROCESSOR: usize = 4;
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -32,7 +32,7 @@ pub(crate) struct Options {
     /// Seconds of measuring, where a scenario has no end of its own
     #[arg(long, default_value_t = DEFAULT_SECONDS, value_parser = value_parser!(u64).range(1..=300))]
     seconds: u64,
-    /// Cells to run side by side [default: 5 for each processor]
+    /// Cells to run side by side [default: 4 for each processor]
     #[arg(long, value_parser = value_parser!(u16).range(1..))]
     jobs: Option<u16>,
     /// The directory of bandwidth traces; without it, links that follow one are left out
@@ -43,7 +43,10 @@ pub(crate) struct Options {
     pub(crate) results: Option<PathBuf>,
     /// Measure the cells that the results file already has, too
     #[arg(long, requires = "results")]
-    pub(crate) again: bool,
+    again: bool,
+    /// Of those, measure only the ones that a busy machine disturbed
+    #[arg(long, requires = "results", conflicts_with = "again")]
+    again_if_disturbed: bool,
     /// Trust the links without checking them
     #[arg(long)]
     unchecked: bool,
@@ -131,6 +134,12 @@ impl Options {
         Ok(())
     }
 
+    /// Whether an earlier record stands, so that its cell need not run.
+    pub(crate) fn keeps(&self, record: &Record) -> bool {
+        let Ok(outcome) = &record.result else { return false };
+        !(self.again || (self.again_if_disturbed && outcome.is_disturbed()))
+    }
+
     pub(crate) fn traces(&self) -> PathBuf {
         self.traces.clone().unwrap_or_default()
     }
@@ -174,4 +183,49 @@ fn chosen<'a>(given: &'a [String], defaults: &[&'a str]) -> Vec<&'a str> {
     }
     let firsts = given.iter().enumerate().filter(|(index, name)| !given[..*index].contains(name));
     firsts.map(|(_, name)| name.as_str()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+    use crate::metric::Outcome;
+
+    #[derive(Parser)]
+    struct Line {
+        #[command(flatten)]
+        options: Options,
+    }
+
+    fn options(line: &str) -> Options {
+        Line::try_parse_from(line.split(' ')).unwrap().options
+    }
+
+    #[test]
+    fn only_cells_that_need_the_processor_run_alone() {
+        let plan =
+            options("run bulk untar --system mfs --system sshfs --system mfs").plan().unwrap();
+        let alone = plan.cells.iter().filter(|planned| planned.alone);
+        let expected = [
+            "bulk-down on home, mfs, run 1",
+            "bulk-down on home, sshfs, run 1",
+            "bulk-up on home, mfs, run 1",
+            "bulk-up on home, sshfs, run 1",
+            "untar on cafe, mfs, run 1",
+        ];
+        assert_eq!(alone.map(|planned| planned.cell.to_string()).collect::<Vec<_>>(), expected);
+        assert_eq!((plan.checks.len(), plan.cells.len()), (3, 10));
+    }
+
+    #[test]
+    fn a_resumed_run_repeats_failures_and_what_it_is_asked_to() {
+        let busy = Outcome { busy_share: 1.0, ..Outcome::default() };
+        let records = [Ok(Outcome::default()), Ok(busy), Err("it broke".to_owned())]
+            .map(|result| Record::sample(["untar", "cafe", "mfs"], 1, result));
+        let kept = |line| records.each_ref().map(|record| options(line).keeps(record));
+        assert_eq!(kept("run --results r"), [true, true, false]);
+        assert_eq!(kept("run --results r --again-if-disturbed"), [true, false, false]);
+        assert_eq!(kept("run --results r --again"), [false, false, false]);
+    }
 }

@@ -19,8 +19,6 @@ use crate::system::System;
 
 /// Setting up is the busiest part of a cell, so cells start at least this far apart.
 const STAGGER: Duration = Duration::from_millis(400);
-/// With more late packets than this, the lab's own delays begin to show in a 95th percentile.
-const WORRYING_LATE_SHARE: f64 = 0.02;
 
 /// Returns the records of all cells asked for, those that an earlier run made included.
 pub(crate) async fn run(options: &Options) -> Result<Results> {
@@ -36,7 +34,7 @@ pub(crate) async fn run(options: &Options) -> Result<Results> {
     let mut results = Results::default();
     for cells in [&mut plan.checks, &mut plan.cells] {
         cells.retain(|planned| {
-            let record = earlier.get(&planned.cell).filter(|record| record.result.is_ok());
+            let record = earlier.get(&planned.cell).filter(|record| options.keeps(record));
             record.map(|record| results.insert(record.clone())).is_none()
         });
     }
@@ -75,15 +73,14 @@ pub(crate) async fn run(options: &Options) -> Result<Results> {
     Ok(runner.results)
 }
 
-/// The results that need no measuring, and the file to add to.
+/// What the results file holds, and the file to add to.
 fn open_results(options: &Options) -> Result<(Results, Option<File>)> {
     let mut earlier = Results::default();
     let Some(path) = &options.results else { return Ok((earlier, None)) };
-    // Also with --again, so that we never append to what is not a results file.
     earlier.load(path)?;
     let file = File::options().create(true).append(true).open(path);
     let file = file.with_context(|| format!("cannot write to {path:?}"))?;
-    Ok((if options.again { Results::default() } else { earlier }, Some(file)))
+    Ok((earlier, Some(file)))
 }
 
 /// Asking each system for its version also shows, before any wait, that it is installed.
@@ -157,9 +154,10 @@ impl Runner<'_> {
 
     fn record(&mut self, planned: &Planned, result: Result<Outcome>) -> Result<()> {
         let news = match &result {
-            Ok(outcome) if outcome.late_share > WORRYING_LATE_SHARE => format!(
-                "{} (but the lab made {:.0}% of packets late; try fewer --jobs)",
+            Ok(outcome) if outcome.is_disturbed() => format!(
+                "{} (disturbed: the machine was {:.0}% busy, and {:.0}% of packets were late)",
                 outcome.summary(),
+                outcome.busy_share * 100.0,
                 outcome.late_share * 100.0
             ),
             Ok(outcome) => outcome.summary(),

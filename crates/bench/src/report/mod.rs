@@ -81,16 +81,14 @@ fn provenance(results: &Results) -> String {
         values.into_iter().map(|value| escape(value)).collect::<Vec<_>>().join("; ")
     };
     let outcomes = results.records().flat_map(|record| &record.result);
-    let late_shares: Vec<_> = outcomes.map(|outcome| outcome.late_share * 100.0).collect();
-    let [usual, worst] = [50, 100].map(|percent| crate::metric::percentile(&late_shares, percent));
+    let disturbed = outcomes.filter(|outcome| outcome.is_disturbed()).count();
     format!(
         "- Command: {}\n- Machine: {}\n- Versions: {}\n\
-         - Packets that the lab made over 1 ms late: {:.1}% in the median cell, {:.1}% in the worst\n\n",
+         - Cells: {}, of which a busy machine disturbed {disturbed}\n\n",
         distinct(|record| Some(&record.origin.command)),
         distinct(|record| Some(&record.origin.machine)),
         distinct(|record| record.origin.version.as_ref()),
-        usual.unwrap_or_default(),
-        worst.unwrap_or_default(),
+        results.records().count(),
     )
 }
 

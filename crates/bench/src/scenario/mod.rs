@@ -16,6 +16,7 @@ pub(crate) use self::adaptation::{CAPACITY_SERIES, CLASS_SERIES};
 pub(crate) use self::busy::LATENCY_SERIES;
 use self::stage::Stage;
 use crate::link::Direction::{Down, Up};
+use crate::machine::ProcessorTime;
 use crate::metric::Outcome;
 use crate::sandbox::Job;
 
@@ -181,6 +182,8 @@ pub(crate) fn find(name: &str) -> Option<&'static Scenario> {
 pub(crate) fn play(job: &Job) -> Result<Outcome> {
     let scenario = find(&job.cell.scenario).context("there is no such scenario")?;
     let mut stage = Stage::new(job)?;
+    let start = ProcessorTime::now()?;
     let outcome = (scenario.play)(&mut stage)?;
-    Ok(Outcome { late_share: stage.lab.late_share(), ..outcome })
+    let busy_share = ProcessorTime::now()?.busy_share_since(&start);
+    Ok(Outcome { late_share: stage.lab.late_share(), busy_share, ..outcome })
 }
