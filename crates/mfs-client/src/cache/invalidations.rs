@@ -1,0 +1,67 @@
+//! What the kernel has yet to be told to forget.
+//!
+//! Telling it can wait on locks that a program's call holds, so a thread that holds none of ours
+//! does it. Repeats merge, which bounds the queue by the size of the cache.
+
+use std::collections::BTreeSet;
+
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::watch;
+
+use crate::state::Stale;
+
+#[derive(Debug, Default)]
+pub struct Invalidations {
+    queue: Mutex<Queue>,
+    filled: Condvar,
+    /// How many pushes the kernel has heard of.
+    delivered: watch::Sender<u64>,
+}
+
+#[derive(Debug, Default)]
+struct Queue {
+    /// Without a kernel there is nothing to tell.
+    is_attached: bool,
+    stale: BTreeSet<Stale>,
+    pushes: u64,
+}
+
+impl Invalidations {
+    /// Starts to queue. Someone must then call [`deliver`](Self::deliver).
+    pub fn attach(&self) {
+        self.queue.lock().is_attached = true;
+    }
+
+    pub fn push(&self, stale: &mut Vec<Stale>) {
+        if stale.is_empty() {
+            return;
+        }
+        let (stale, mut queue) = (std::mem::take(stale), self.queue.lock());
+        if queue.is_attached {
+            queue.stale.extend(stale);
+            queue.pushes += 1;
+            self.filled.notify_one();
+        }
+    }
+
+    /// Blocks until something is queued, and hands all of it to `tell_kernel`.
+    pub fn deliver(&self, tell_kernel: impl FnMut(Stale)) {
+        let (stale, pushes) = {
+            let mut queue = self.queue.lock();
+            self.filled.wait_while(&mut queue, |queue| queue.stale.is_empty());
+            (std::mem::take(&mut queue.stale), queue.pushes)
+        };
+        stale.into_iter().for_each(tell_kernel);
+        self.delivered.send_replace(pushes);
+    }
+
+    pub fn is_flushed(&self) -> bool {
+        self.queue.lock().pushes <= *self.delivered.borrow()
+    }
+
+    /// Waits until the kernel has heard of all that is queued now.
+    pub async fn flushed(&self) {
+        let pushes = self.queue.lock().pushes;
+        _ = self.delivered.subscribe().wait_for(|delivered| *delivered >= pushes).await;
+    }
+}

@@ -1,0 +1,143 @@
+//! The command line.
+
+mod mount;
+mod report;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use serde::Serialize;
+
+use crate::daemon::control::{self, Client, Command};
+use crate::daemon::{Complain, Complaint};
+use crate::fuse::mount_table::{self, Mount};
+use crate::volume::status::{Status, Unsent};
+
+/// A network file system for laptops on weak Wi-Fi
+#[derive(Debug, Parser)]
+#[command(name = "mfs", version)]
+struct Arguments {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Debug, Subcommand)]
+enum Action {
+    /// Mount a server's directory
+    #[command(override_usage = "mfs mount [OPTIONS] [TICKET] <MOUNTPOINT>")]
+    Mount(mount::Arguments),
+    /// Show whether the server has all your work, and how the link and the cache stand
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// The mount point, or any path in it
+        mountpoint: PathBuf,
+    },
+    /// Wait until the server has everything saved so far
+    Sync {
+        /// The mount point, or any path in it
+        mountpoint: PathBuf,
+    },
+    /// Unmount. Whatever is unsent goes with the next mount
+    #[command(alias = "umount")]
+    Unmount {
+        /// The mount point
+        mountpoint: PathBuf,
+    },
+}
+
+pub fn main() -> ExitCode {
+    let outcome = match Arguments::parse().action {
+        Action::Mount(arguments) => mount::run(arguments),
+        Action::Status { json, mountpoint } => status(&mountpoint, json),
+        Action::Sync { mountpoint } => sync(&mountpoint),
+        Action::Unmount { mountpoint } => unmount(&mountpoint),
+    };
+    outcome.map_or_else(
+        |complaint| {
+            warn(complaint);
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn status(path: &Path, json: bool) -> Result<(), Complaint> {
+    #[derive(Serialize)]
+    struct Json<'a> {
+        mountpoint: &'a str,
+        #[serde(flatten)]
+        status: &'a Status,
+    }
+
+    let mount = find(path)?;
+    let status: Status = reach(&mount)?.ask(Command::Status)?;
+    if json {
+        let json = Json { mountpoint: &mount.mountpoint.to_string_lossy(), status: &status };
+        say(serde_json::to_string_pretty(&json).or_complain("cannot write JSON")?);
+    } else {
+        say(report::status(&status));
+    }
+    Ok(())
+}
+
+fn sync(path: &Path) -> Result<(), Complaint> {
+    let status: Status = reach(&find(path)?)?.ask(Command::Sync)?;
+    status.conflicts.iter().for_each(|it| warn(format_args!("conflict: {}", report::conflict(it))));
+    if status.errors.is_empty() {
+        return Ok(());
+    }
+    let problems: String =
+        status.errors.iter().map(|it| format!("\n  {}", report::problem(it))).collect();
+    let complaint = Complaint::new(format_args!("the server does not have everything:{problems}"));
+    Err(complaint
+        .hint("unsent files stay on this machine; remove the cause and run `mfs sync` again"))
+}
+
+fn unmount(path: &Path) -> Result<(), Complaint> {
+    let mount = find(path)?;
+    match control::connect(&mount.state_directory) {
+        Ok(daemon) => report_parting(daemon.ask(Command::Unmount)?),
+        Err(_) => {
+            mount_table::unmount(&mount.mountpoint, true)
+                .or_complain(format_args!("cannot unmount {:?}", mount.mountpoint))?;
+            say("The mount's daemon had died. If it had unsent work, the next mount sends it.");
+        }
+    }
+    Ok(())
+}
+
+fn report_parting(unsent: Unsent) {
+    if let Some(unsent) = report::unsent(unsent) {
+        say(format_args!("Not yet on the server: {unsent}. The next mount sends the rest."));
+    }
+}
+
+fn find(path: &Path) -> Result<Mount, Complaint> {
+    let hint = "`findmnt -t fuse.mfs` lists the mounts";
+    let resolved = mount_table::resolve(path)
+        .or_complain(format_args!("cannot find {path:?}"))
+        .map_err(|it| it.hint(hint))?;
+    mount_table::containing(&resolved)
+        .or_complain("cannot list the mounts")?
+        .ok_or_else(|| Complaint::new(format_args!("{path:?} is not in an MFS mount")).hint(hint))
+}
+
+fn reach(mount: &Mount) -> Result<Client, Complaint> {
+    control::connect(&mount.state_directory)
+        .or_complain(format_args!("cannot reach the daemon of {:?}", mount.mountpoint))
+        .map_err(|it| it.hint("if it has died, mount again: nothing that was saved is lost"))
+}
+
+/// Unlike `println!`, these do not panic when the reader has gone.
+fn say(line: impl Display) {
+    _ = writeln!(io::stdout(), "{line}");
+}
+
+fn warn(line: impl Display) {
+    _ = writeln!(io::stderr(), "{line}");
+}

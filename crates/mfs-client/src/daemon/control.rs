@@ -1,0 +1,162 @@
+//! The socket on which commands reach a daemon: one line of JSON each way.
+
+use std::io::{self, BufRead, Write};
+use std::os::unix::net::UnixStream as BlockingStream;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::{Complain, Complaint};
+use crate::disk::{StateDirectory, blocking};
+use crate::fuse::mount_table;
+use crate::volume::status::{Status, Unsent};
+use crate::volume::{self, Volume};
+
+/// `mfs sync` gives up when the server has been silent this long.
+const SYNC_PATIENCE: Duration = Duration::from_secs(15);
+
+/// A daemon that is working on a command sends an empty line this often, so that the command can
+/// tell it from one that is stuck, and it can tell when the command has gone.
+const HEARTBEAT: Duration = Duration::from_secs(1);
+const DAEMON_SILENCE: Duration = Duration::from_secs(10);
+
+const MAX_COMMAND_BYTES: u64 = 64 << 10;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Command {
+    /// Answered with a [`Status`].
+    Status,
+    /// Answered with a [`Status`], whose conflicts and refusals then count as seen.
+    Sync,
+    /// Answered with an [`Unsent`], as the daemon ends.
+    Unmount,
+}
+
+type Ending = Option<Result<Unsent, Complaint>>;
+
+/// The daemon's side.
+pub struct Controller {
+    ending: Arc<watch::Sender<Ending>>,
+}
+
+#[derive(Clone)]
+struct Handler {
+    volume: Arc<Volume>,
+    mountpoint: Arc<Path>,
+    ending: Arc<watch::Sender<Ending>>,
+}
+
+impl Controller {
+    pub fn listen(
+        directory: &StateDirectory,
+        volume: Arc<Volume>,
+        mountpoint: PathBuf,
+    ) -> io::Result<Self> {
+        _ = std::fs::remove_file(directory.control_socket());
+        let listener = UnixListener::bind(directory.control_socket())?;
+        let ending = Arc::new(watch::Sender::new(None));
+        let handler = Handler { volume, mountpoint: mountpoint.into(), ending: ending.clone() };
+        tokio::spawn(async move {
+            loop {
+                match listener.accept().await {
+                    Ok((stream, _)) => _ = tokio::spawn(handler.clone().converse(stream)),
+                    Err(_) => sleep(HEARTBEAT).await,
+                }
+            }
+        });
+        Ok(Self { ending })
+    }
+
+    /// Answers those who asked for the unmount.
+    pub async fn finish(self, outcome: Result<Unsent, Complaint>) {
+        self.ending.send_replace(Some(outcome));
+        _ = timeout(HEARTBEAT, self.ending.closed()).await;
+    }
+}
+
+impl Handler {
+    async fn converse(self, mut stream: UnixStream) -> io::Result<()> {
+        let mut line = String::new();
+        BufReader::new(&mut stream).take(MAX_COMMAND_BYTES).read_line(&mut line).await?;
+        match serde_json::from_str(&line)? {
+            Command::Status => answer(&mut stream, self.status()).await,
+            Command::Sync => answer(&mut stream, self.sync()).await,
+            Command::Unmount => {
+                let mut ending = self.ending.subscribe();
+                answer(&mut stream, self.unmount(&mut ending)).await
+            }
+        }
+    }
+
+    async fn status(&self) -> Result<Status, Complaint> {
+        Ok(Status::of(&self.volume.cache, &self.volume.link).await?)
+    }
+
+    async fn sync(&self) -> Result<Status, Complaint> {
+        let Volume { cache, link, .. } = &*self.volume;
+        volume::sync(cache, link, SYNC_PATIENCE).await?;
+        let seen = cache.with(|state| state.profile().notices.clone());
+        let status = self.status().await?;
+        if !seen.is_empty() {
+            cache.with(|state| state.profile_mut().notices.retain(|it| !seen.contains(it)));
+        }
+        Ok(status)
+    }
+
+    async fn unmount(&self, ending: &mut watch::Receiver<Ending>) -> Result<Unsent, Complaint> {
+        let mountpoint = self.mountpoint.clone();
+        let unmounted = blocking(move || Ok(mount_table::unmount(&mountpoint, false))).await?;
+        unmounted.or_complain(format_args!("cannot unmount {:?}", self.mountpoint)).map_err(|it| {
+            it.hint("leave the directory and close its files; `fuser -vm MOUNTPOINT` lists who has not")
+        })?;
+        let ended = ending.wait_for(Option::is_some).await.ok().and_then(|ended| ended.clone());
+        ended.unwrap_or_else(|| Err(Complaint::new("the daemon ended without a word")))
+    }
+}
+
+async fn answer<T: Serialize>(
+    stream: &mut UnixStream,
+    work: impl Future<Output = Result<T, Complaint>>,
+) -> io::Result<()> {
+    let mut work = std::pin::pin!(work);
+    loop {
+        match timeout(HEARTBEAT, &mut work).await {
+            Ok(outcome) => {
+                let line = serde_json::to_string(&outcome)? + "\n";
+                return stream.write_all(line.as_bytes()).await;
+            }
+            Err(_) => stream.write_all(b"\n").await?,
+        }
+    }
+}
+
+/// A command's side.
+pub struct Client(BlockingStream);
+
+/// Fails if no daemon has that state directory.
+pub fn connect(state_directory: &Path) -> io::Result<Client> {
+    let stream = BlockingStream::connect(StateDirectory::visit(state_directory)?.control_socket())?;
+    stream.set_read_timeout(Some(DAEMON_SILENCE))?;
+    Ok(Client(stream))
+}
+
+impl Client {
+    pub fn ask<T: DeserializeOwned>(mut self, command: Command) -> Result<T, Complaint> {
+        let mut exchange = || -> io::Result<Result<T, Complaint>> {
+            self.0.write_all((serde_json::to_string(&command)? + "\n").as_bytes())?;
+            let mut lines = io::BufReader::new(&self.0).lines();
+            let line = lines.find(|line| !line.as_ref().is_ok_and(String::is_empty));
+            Ok(serde_json::from_str(&line.ok_or(io::ErrorKind::UnexpectedEof)??)?)
+        };
+        exchange()
+            .or_complain("the mount's daemon did not answer")
+            .map_err(|it| it.hint("see mfs.log in its state directory, which `findmnt` shows"))?
+    }
+}

@@ -1,1 +1,0 @@
-//! The MFS cache manager and its command, mfs.

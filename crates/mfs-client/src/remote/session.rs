@@ -1,0 +1,197 @@
+//! One session after another: connect, say hello, then take callbacks and write back until the
+//! connection ends or a fresh one proves quicker.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use atp::Connection;
+use bytes::Bytes;
+use mfs_proto::{
+    CLOSE_REVOKED, Callback, Changes, FileId, Hello, PROTOCOL_VERSION, Refusal, Request, Response,
+    Sequence, Welcome, decode, encode, priority,
+};
+use tokio::time::{Instant, sleep};
+
+use super::{Dialer, Link, announcer, uploader};
+use crate::cache::Cache;
+use crate::error::{Error, Result};
+use crate::state::{State, Step, feed};
+
+/// With a call under way, this much silence is met with a ping, and as much again with a new dial.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// How often a silent connection is checked for a sign of life.
+const LISTEN_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The server may have much to rescan before it answers a hello.
+const HELLO_SILENCE: Duration = Duration::from_secs(25);
+
+/// Keeps a session that fails at once from being retried at full speed.
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const REFUSED_PAUSE: Duration = Duration::from_secs(5);
+
+pub async fn keep_connected(
+    cache: Arc<Cache>,
+    link: Arc<Link>,
+    dialer: Arc<Dialer>,
+    announcement_delay: Duration,
+) {
+    let mut successor = None;
+    loop {
+        let connection = match successor.take() {
+            Some(connection) => connection,
+            None => dial(&cache, &link, &dialer).await,
+        };
+        let session = Session { cache: &cache, link: &link, dialer: &dialer, connection };
+        let outcome = session.run(announcement_delay).await;
+        let refusal = session.refusal(&outcome).await;
+        session.connection.close(0, "");
+        link.set_disconnected(refusal.clone());
+        match outcome {
+            Ok(connection) => successor = Some(connection),
+            Err(error) => {
+                tracing::warn!(error = %refusal.as_ref().unwrap_or(&error), "disconnected");
+                link.set_trouble((!matches!(error, Error::Silent)).then(|| error.to_string()));
+                sleep(if refusal.is_some() { REFUSED_PAUSE } else { RETRY_PAUSE }).await;
+            }
+        }
+    }
+}
+
+async fn dial(cache: &Cache, link: &Link, dialer: &Dialer) -> Connection {
+    dialer.dial(link, || cache.with(|state| state.log.len() + state.uploads.len() > 0)).await
+}
+
+struct Session<'a> {
+    cache: &'a Cache,
+    link: &'a Link,
+    dialer: &'a Dialer,
+    connection: Connection,
+}
+
+impl Session<'_> {
+    /// Returns the connection that is to take over.
+    async fn run(&self, announcement_delay: Duration) -> Result<Connection> {
+        let applied = self.greet().await?;
+        tracing::info!(server = %self.connection.remote_addr(), "connected");
+        let Self { cache, link, connection, .. } = self;
+        link.set_connected(connection.clone());
+        tokio::select! {
+            successor = self.outlast_silence() => Ok(successor),
+            Err(error) = self.take_callbacks() => Err(error),
+            Err(error) = announcer::run(cache, link, connection, applied, announcement_delay) => {
+                Err(error)
+            }
+            Err(error) = uploader::run(cache, link, connection) => Err(error),
+        }
+    }
+
+    async fn refusal(&self, outcome: &Result<Connection>) -> Option<Error> {
+        match outcome {
+            Err(refusal @ Error::Refused(_)) => Some(refusal.clone()),
+            _ if self.connection.is_closed() => match self.connection.closed().await {
+                atp::Error::Closed { code: CLOSE_REVOKED, .. } => Some(Refusal::Revoked.into()),
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+
+    /// Returns the last announcement that the server has applied.
+    async fn greet(&self) -> Result<Sequence> {
+        let durable = self.cache.durable();
+        let secret = self.dialer.secret.clone();
+        let hello = Hello { secret, since: durable.cursor, applied: durable.applied };
+        let request = encode(&Request::Hello { protocol: PROTOCOL_VERSION, hello });
+        let call = self.connection.call(priority::VALIDATE, request).timeout(HELLO_SILENCE);
+        let welcome = match decode(&call.await.map_err(|_| Error::Silent)?.body)? {
+            Response::Welcome(welcome) => welcome,
+            Response::Refused(refusal) => return Err(refusal.into()),
+            Response::Failed(failure) => return Err(Error::Server(failure)),
+            _ => return Err(Error::unexpected_reply()),
+        };
+        self.cache.run(|state| self.accept(state, &welcome)).await?;
+        let applied = welcome.changes.moment.applied;
+        self.apply(welcome.changes).await?;
+        Ok(applied)
+    }
+
+    fn accept(&self, state: &mut State, welcome: &Welcome) -> Step<()> {
+        let moment = welcome.changes.moment;
+        if welcome.root.id != FileId::ROOT {
+            return Err(Error::unexpected_reply().into());
+        }
+        // Going on would have new updates taken for old ones, or old ones for new.
+        let is_known = state.profile().is_enrolled();
+        if moment.applied > state.log.last()
+            || moment.applied < state.log.applied()
+            || is_known && welcome.client != state.profile().client
+        {
+            return Err(Refusal::StateMismatch.into());
+        }
+        feed::adopt(state, &welcome.root, moment)?;
+        feed::withdraw_stand_ins(state)?;
+        state.uploads.restart();
+        let profile = state.profile_mut();
+        profile.address.clone_from(&self.dialer.address);
+        profile.server_key = *self.dialer.server_key.as_bytes();
+        profile.name.clone_from(&welcome.name);
+        (profile.client, profile.read_only) = (welcome.client, welcome.read_only);
+        profile.space = welcome.space;
+        Ok(())
+    }
+
+    async fn take_callbacks(&self) -> Result<()> {
+        loop {
+            let call = self.connection.accept().await.map_err(|_| Error::Silent)?;
+            match decode(call.body())? {
+                Callback::Changes(changes) => self.apply(changes).await?,
+                Callback::Pull(version) => {
+                    self.cache.with(|state| state.uploads.pull(version));
+                    self.cache.note_progress();
+                }
+            }
+            call.reply(Bytes::new());
+        }
+    }
+
+    async fn apply(&self, changes: Changes) -> Result<()> {
+        tracing::debug!(?changes, "callback");
+        if changes.moment.applied > self.cache.durable().last_sequence {
+            return Err(Error::BadReply("it has applied what was never sent".into()));
+        }
+        let changes = Arc::new(changes);
+        self.cache.run(|state| feed::apply(state, &changes)).await?;
+        self.cache.note_progress();
+        Ok(())
+    }
+
+    /// Watches for silence while calls are under way. After an outage the old connection is slow to
+    /// try again, so a new one races it, and is returned if it wins.
+    async fn outlast_silence(&self) -> Connection {
+        loop {
+            self.link.busy().await;
+            if let Some(rest) = PATIENCE.checked_sub(self.connection.silence()) {
+                sleep(rest).await;
+                continue;
+            }
+            let asked = Instant::now();
+            let _ping = self.connection.call(priority::VALIDATE, encode(&Request::Ping));
+            self.link.set_silent_since(Some(asked));
+            let heard = async {
+                while asked.elapsed() <= self.connection.silence() {
+                    sleep(LISTEN_INTERVAL).await;
+                }
+            };
+            let successor = async {
+                sleep(PATIENCE + 2 * self.connection.link().rtt).await;
+                dial(self.cache, self.link, self.dialer).await
+            };
+            tokio::select! {
+                biased;
+                () = heard => self.link.set_silent_since(None),
+                successor = successor => return successor,
+            }
+        }
+    }
+}

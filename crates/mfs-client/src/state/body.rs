@@ -1,0 +1,210 @@
+//! The bytes that this client holds of one regular file.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+use mfs_proto::{Content, Sequence, Timestamp, Version};
+use serde::{Deserialize, Serialize};
+
+use super::{Layout, Source};
+use crate::disk::{BlobId, Blobs};
+
+/// What a blob costs on disk beyond its bytes, roughly.
+const BLOB_OVERHEAD_BYTES: u64 = 4 << 10;
+
+/// Each save adds a blob. When a version has this many small ones, the next save merges them.
+const MAX_SMALL_BLOBS: usize = 8;
+
+/// Small enough that merging does not hold up the write that does it.
+const SMALL_BLOB_BYTES: u64 = 256 << 10;
+
+/// A version, or as much of it as is here.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Cached {
+    pub content: Content,
+    pub layout: Layout,
+}
+
+impl Cached {
+    pub fn is_whole(&self) -> bool {
+        self.layout.gaps(&(0..self.content.size)).next().is_none()
+    }
+}
+
+/// Writes that are not yet a version.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Draft {
+    /// The version is that of the base.
+    pub content: Content,
+    pub layout: Layout,
+    /// A `close` has returned, so this must survive a crash.
+    pub flushed: bool,
+    blob: Option<BlobId>,
+}
+
+/// A version that the server does not have yet.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Unsent {
+    pub content: Content,
+    pub layout: Arc<Layout>,
+    /// Its nearest ancestor that was not superseded.
+    pub base: Version,
+    /// Its announcement.
+    pub sequence: Sequence,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Body {
+    /// The newest version of which anything is here. It outlives word of a newer one, in case that
+    /// cannot be fetched.
+    pub cached: Option<Cached>,
+    pub draft: Option<Draft>,
+    pub unsent: Vec<Unsent>,
+    /// The blobs that this file owns, and the bytes written to each.
+    blobs: BTreeMap<BlobId, u64>,
+}
+
+impl Body {
+    /// What is here of `version`.
+    pub fn layout_of(&self, version: Version) -> Option<&Layout> {
+        let cached = self.cached.as_ref().filter(|cached| cached.content.version == version);
+        cached.map(|cached| &cached.layout)
+    }
+
+    pub fn disk_bytes(&self) -> u64 {
+        self.blobs.values().map(|bytes| bytes + BLOB_OVERHEAD_BYTES).sum()
+    }
+
+    /// Whether some bytes exist nowhere else.
+    pub fn has_unsent_work(&self) -> bool {
+        self.draft.is_some() || !self.unsent.is_empty()
+    }
+
+    /// Stores a fetched range of `content`.
+    pub fn fill(
+        &mut self,
+        blobs: &mut Blobs,
+        content: Content,
+        offset: u64,
+        bytes: &[u8],
+    ) -> io::Result<()> {
+        let mut layout = self.layout_of(content.version).cloned().unwrap_or_default();
+        let existing = layout.blob_pieces().next().map(|(_, blob)| blob);
+        let blob = existing.map_or_else(|| add_blob(&mut self.blobs, blobs), Ok)?;
+        put(&mut self.blobs, blobs, &mut layout, blob, offset, bytes)?;
+        self.cached = Some(Cached { content, layout });
+        Ok(())
+    }
+
+    /// The draft, started from `base` if there is none. What it keeps of `base` must be here.
+    pub fn draft_from(&mut self, base: Content) -> &mut Draft {
+        let layout = match self.draft {
+            Some(_) => Layout::default(),
+            None => self.layout_of(base.version).cloned().unwrap_or_default(),
+        };
+        self.draft.get_or_insert(Draft { content: base, layout, flushed: false, blob: None })
+    }
+
+    /// Whether the next write makes a blob, which must be recorded.
+    pub fn next_write_adds_blob(&self) -> bool {
+        self.draft.as_ref().is_none_or(|draft| draft.blob.is_none())
+    }
+
+    /// Writes into the draft, which must have been started.
+    pub fn write(
+        &mut self,
+        blobs: &mut Blobs,
+        offset: u64,
+        bytes: &[u8],
+        now: Timestamp,
+    ) -> io::Result<()> {
+        let draft = self.draft.as_mut().ok_or(io::ErrorKind::InvalidInput)?;
+        let blob = match draft.blob {
+            Some(blob) => blob,
+            None => {
+                let blob = *draft.blob.insert(add_blob(&mut self.blobs, blobs)?);
+                merge_small_blobs(&mut self.blobs, blobs, &mut draft.layout, blob)?;
+                blob
+            }
+        };
+        put(&mut self.blobs, blobs, &mut draft.layout, blob, offset, bytes)?;
+        draft.layout.set(draft.content.size..offset, Source::Zeros);
+        draft.content.size = draft.content.size.max(offset + bytes.len() as u64);
+        draft.content.modified = now;
+        Ok(())
+    }
+
+    /// Discards the blobs that no layout uses any more.
+    pub fn collect_garbage(&mut self, blobs: &mut Blobs) {
+        let layouts = (self.cached.iter().map(|cached| &cached.layout))
+            .chain(self.draft.iter().map(|draft| &draft.layout))
+            .chain(self.unsent.iter().map(|unsent| &*unsent.layout));
+        let live: BTreeSet<BlobId> = layouts
+            .flat_map(|layout| layout.blob_pieces().map(|(_, blob)| blob))
+            .chain(self.draft.as_ref().and_then(|draft| draft.blob))
+            .collect();
+        for (blob, _) in self.blobs.extract_if(.., |blob, _| !live.contains(blob)) {
+            blobs.discard(blob);
+        }
+    }
+}
+
+impl Draft {
+    pub fn resize(&mut self, size: u64, now: Timestamp) {
+        self.layout.truncate(size);
+        self.layout.set(self.content.size..size, Source::Zeros);
+        self.content.size = size;
+        self.content.modified = now;
+        if size == 0 {
+            self.blob = None;
+        }
+    }
+}
+
+fn add_blob(owned: &mut BTreeMap<BlobId, u64>, blobs: &mut Blobs) -> io::Result<BlobId> {
+    let blob = blobs.create()?;
+    owned.insert(blob, 0);
+    Ok(blob)
+}
+
+fn put(
+    owned: &mut BTreeMap<BlobId, u64>,
+    blobs: &mut Blobs,
+    layout: &mut Layout,
+    blob: BlobId,
+    offset: u64,
+    bytes: &[u8],
+) -> io::Result<()> {
+    blobs.write(blob, offset, bytes)?;
+    let range = offset..offset + bytes.len() as u64;
+    let rewritten: u64 = (layout.pieces(range.clone()))
+        .filter(|(_, source)| *source == Source::Blob(blob))
+        .map(|(piece, _)| piece.end - piece.start)
+        .sum();
+    *owned.entry(blob).or_default() += bytes.len() as u64 - rewritten;
+    layout.set(range, Source::Blob(blob));
+    Ok(())
+}
+
+fn merge_small_blobs(
+    owned: &mut BTreeMap<BlobId, u64>,
+    blobs: &mut Blobs,
+    layout: &mut Layout,
+    into: BlobId,
+) -> io::Result<()> {
+    let mut used: BTreeMap<BlobId, u64> = BTreeMap::new();
+    for (piece, blob) in layout.blob_pieces() {
+        *used.entry(blob).or_default() += piece.end - piece.start;
+    }
+    used.retain(|_, bytes| *bytes < SMALL_BLOB_BYTES);
+    if used.len() < MAX_SMALL_BLOBS {
+        return Ok(());
+    }
+    let pieces: Vec<_> = layout.blob_pieces().filter(|(_, blob)| used.contains_key(blob)).collect();
+    for (piece, _) in pieces {
+        let bytes = layout.read(piece.clone(), |blob, at, buffer| blobs.read(blob, at, buffer))?;
+        put(owned, blobs, layout, into, piece.start, &bytes)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,224 @@
+//! Operations on the bytes of regular files.
+
+use std::ops::Range;
+
+use mfs_proto::limits::MAX_FILE_BYTES;
+use mfs_proto::{Content, FileId, Kind, Seen, Timestamp, Version};
+use rustix::io::Errno;
+
+use super::read_ahead::Advice;
+use super::{Layout, Need, Node, State, Step, Tree, Window, saves};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+    /// Write, starting from nothing. The old bytes are not fetched.
+    Overwrite,
+}
+
+pub fn open(state: &mut State, id: FileId, access: Access) -> Step<()> {
+    regular(&state.tree, id)?;
+    match access {
+        Access::Read => {}
+        Access::Write => state.check_writable()?,
+        Access::Overwrite => truncate(state, id, 0)?,
+    }
+    state.tree.note_use(id)?;
+    let node = state.tree.node_mut_unrecorded(id)?;
+    node.opens += 1;
+    node.writers += u32::from(access != Access::Read);
+    Ok(())
+}
+
+/// Opens a file that has just been made. It gets a version even if nothing is written.
+pub(super) fn open_new(state: &mut State, id: FileId) -> Step<()> {
+    let node = state.tree.node_mut(id)?;
+    node.body.draft_from(node.attributes.content);
+    (node.opens, node.writers) = (1, 1);
+    state.drafts.note_write(id);
+    Ok(())
+}
+
+/// A descriptor was closed. That is not the end of a save: a shell's `> doc` closes one before the
+/// first write. So this only has the draft survive a crash.
+pub fn flush(state: &mut State, id: FileId) -> Step<()> {
+    if state.tree.node(id)?.body.draft.is_some()
+        && let Some(draft) = &mut state.tree.node_mut(id)?.body.draft
+    {
+        draft.flushed = true;
+    }
+    Ok(())
+}
+
+/// The last descriptor and mapping of one `open` have gone.
+pub fn release(state: &mut State, id: FileId, access: Access) -> Step<()> {
+    let node = state.tree.node_mut_unrecorded(id)?;
+    node.opens = node.opens.saturating_sub(1);
+    node.writers = node.writers.saturating_sub(u32::from(access != Access::Read));
+    let (is_closed, is_written) = (node.opens == 0, node.writers == 0);
+    let is_named = node.is_named();
+    if is_written {
+        saves::cut(state, id)?;
+    }
+    // Now it can be deleted, or evicted. Recording it sets that going.
+    if is_closed && (!is_named || state.tree.cache_bytes() > state.tree.cache_limit_bytes()) {
+        state.tree.node_mut(id)?.body.draft = None;
+        state.drafts.remove(id);
+    }
+    Ok(())
+}
+
+pub fn read(state: &mut State, id: FileId, offset: u64, length: u32) -> Step<Vec<u8>> {
+    let node = regular(&state.tree, id)?;
+    let range = clip(offset..offset.saturating_add(length.into()), node.content());
+    let Some(layout) = present(node, range.clone())? else { return Ok(Vec::new()) };
+    match layout.read(range.clone(), |blob, at, buffer| state.blobs.read(blob, at, buffer)) {
+        Ok(bytes) => Ok(bytes),
+        Err(error) if node.body.has_unsent_work() => Err(error.into()),
+        Err(error) => {
+            tracing::warn!(file = %id, %error, "fetching a damaged cache file again");
+            let file = node.seen();
+            state.tree.node_mut(id)?.body.cached = None;
+            Err(Need::Bytes(file, range).into())
+        }
+    }
+}
+
+pub fn write(state: &mut State, id: FileId, offset: u64, bytes: &[u8]) -> Step<()> {
+    if offset.saturating_add(bytes.len() as u64) > MAX_FILE_BYTES {
+        return Err(Errno::FBIG.into());
+    }
+    state.check_room(bytes.len())?;
+    let now = start_change(state, id, u64::MAX)?;
+    let node = match state.tree.node(id)?.body.next_write_adds_blob() {
+        true => state.tree.node_mut(id)?,
+        false => state.tree.node_mut_unrecorded(id)?,
+    };
+    Ok(node.body.write(&mut state.blobs, offset, bytes, now)?)
+}
+
+pub(super) fn truncate(state: &mut State, id: FileId, size: u64) -> Step<()> {
+    if size > MAX_FILE_BYTES {
+        return Err(Errno::FBIG.into());
+    }
+    let now = start_change(state, id, size)?;
+    if let Some(draft) = &mut state.tree.node_mut(id)?.body.draft {
+        draft.resize(size, now);
+    }
+    Ok(())
+}
+
+/// Makes sure of a draft that keeps the first `kept` bytes. Returns the time of the change.
+fn start_change(state: &mut State, id: FileId, kept: u64) -> Step<Timestamp> {
+    state.check_writable()?;
+    let node = regular(&state.tree, id)?;
+    let base = node.content();
+    present(node, clip(0..kept, base))?;
+    let now = Timestamp::now();
+    let node = state.tree.node_mut_unrecorded(id)?;
+    node.body.draft_from(base);
+    node.attributes.changed = now;
+    state.drafts.note_write(id);
+    Ok(now)
+}
+
+/// The version that programs see, if some of it is not here.
+pub fn missing(state: &State, id: FileId) -> Step<Option<Seen>> {
+    let node = state.tree.node(id)?;
+    let is_file = node.attributes.kind == Kind::File;
+    Ok((is_file && present(node, 0..node.content().size).is_err()).then(|| node.seen()))
+}
+
+/// Notes a read of a file that is not all here, and says what to fetch for it.
+pub fn advise(
+    state: &mut State,
+    id: FileId,
+    read: Range<u64>,
+    window: Window,
+) -> Step<Option<(Seen, Advice)>> {
+    let Some(file) = missing(state, id)? else { return Ok(None) };
+    Ok(Some((file, state.tree.node_mut_unrecorded(id)?.read_ahead.advise(read, window))))
+}
+
+/// The parts of `range` that are still to be fetched. None, if `file` is not the version shown.
+pub fn gaps(state: &State, file: Seen, range: Range<u64>) -> Step<Vec<Range<u64>>> {
+    let node = state.tree.node(file.id)?;
+    if node.seen() != file || node.body.draft.is_some() {
+        return Ok(Vec::new());
+    }
+    let nothing = Layout::default();
+    let layout = node.body.layout_of(file.version).unwrap_or(&nothing);
+    Ok(layout.gaps(&clip(range, node.content())).collect())
+}
+
+/// Stores a range that was fetched, if it is still wanted.
+pub fn fill(state: &mut State, file: Seen, offset: u64, bytes: &[u8]) -> Step<()> {
+    if gaps(state, file, offset..offset + bytes.len() as u64)?.is_empty() {
+        return Ok(());
+    }
+    state.check_room(bytes.len())?;
+    let node = state.tree.node_mut(file.id)?;
+    let content = node.content();
+    Ok(node.body.fill(&mut state.blobs, content, offset, bytes)?)
+}
+
+/// A version of which nothing is here, and which may turn out not to be had.
+#[derive(Debug)]
+pub struct Doubt {
+    pub file: Seen,
+    pub size: u64,
+    /// An older version that is all here.
+    pub fallback: Option<Content>,
+}
+
+/// Which version an open gives must be decided before the kernel is told its size.
+pub fn doubt(state: &State, id: FileId) -> Step<Option<Doubt>> {
+    let node = regular(&state.tree, id)?;
+    let (file, content) = (node.seen(), node.content());
+    let is_known = node.body.draft.is_some()
+        || node.body.layout_of(file.version).is_some()
+        || content.size == 0 && file.version != Version::NONE;
+    let fallback = node.body.cached.as_ref().filter(|cached| cached.is_whole());
+    let fallback = fallback.map(|cached| cached.content);
+    let is_pending = node.attributes.pending && node.stand_in.is_none();
+    let doubt = Doubt { file, size: content.size, fallback };
+    Ok((!is_known && (is_pending || fallback.is_some())).then_some(doubt))
+}
+
+/// Drops a file's cached bytes, unless they are open or unsent. Returns whether it did.
+pub fn evict(state: &mut State, id: FileId) -> Step<bool> {
+    let is_idle = |node: &Node| !node.is_in_use() && node.body.cached.is_some();
+    let can_go = state.tree.find(id)?.is_some_and(is_idle);
+    if can_go {
+        state.tree.node_mut(id)?.body.cached = None;
+    }
+    Ok(can_go)
+}
+
+fn regular(tree: &Tree, id: FileId) -> Step<&Node> {
+    let node = tree.node(id)?;
+    match node.attributes.kind {
+        Kind::File => Ok(node),
+        Kind::Directory => Err(Errno::ISDIR.into()),
+        Kind::Symlink(_) => Err(Errno::INVAL.into()),
+    }
+}
+
+fn clip(range: Range<u64>, content: Content) -> Range<u64> {
+    range.start.min(content.size)..range.end.min(content.size)
+}
+
+/// The layout that has all of `range`, unless that is empty.
+fn present(node: &Node, range: Range<u64>) -> Step<Option<&Layout>> {
+    if range.is_empty() {
+        return Ok(None);
+    }
+    let file = node.seen();
+    let draft = node.body.draft.as_ref().map(|draft| &draft.layout);
+    let layout = draft.or_else(|| node.body.layout_of(file.version));
+    match layout.map_or(Some(range.clone()), |layout| layout.gaps(&range).next()) {
+        Some(gap) => Err(Need::Bytes(file, gap.start..range.end).into()),
+        None => Ok(layout),
+    }
+}

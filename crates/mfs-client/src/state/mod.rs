@@ -1,0 +1,191 @@
+//! What the client knows of one volume, and the rules by which that changes.
+//!
+//! Nothing here waits. An operation either completes, or stops before it has changed anything and
+//! says what it [`Need`]s, to be run again when that is there. The operations are in [`names`],
+//! [`files`], [`saves`] and [`feed`]; the parts that they work on are the fields of [`State`].
+
+mod body;
+pub mod feed;
+pub mod files;
+mod layout;
+mod log;
+pub mod names;
+mod node;
+mod read_ahead;
+pub mod saves;
+mod stale;
+mod tree;
+mod uploads;
+
+use std::ops::Range;
+
+use mfs_proto::{
+    Announcement, ClientId, FileId, JournalNumber, Notice, Seen, Sequence, Space, encode,
+};
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+
+pub use self::layout::{Layout, Source};
+pub use self::node::Node;
+pub use self::read_ahead::Window;
+pub use self::stale::Stale;
+pub use self::uploads::{Assignment, Share};
+use self::{feed::Feed, log::UpdateLog, saves::Drafts, tree::Tree, uploads::UploadQueue};
+use crate::disk::{BlobDirectory, BlobId, Blobs, Record};
+use crate::error::Error;
+
+pub type Step<T> = Result<T, Stop>;
+
+/// Why an operation did not complete.
+#[derive(Debug)]
+pub enum Stop {
+    Need(Need),
+    Fail(Error),
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Need {
+    /// These nodes, from the database.
+    Nodes(Vec<FileId>),
+    /// A listed directory's entries, from the database.
+    Entries(FileId),
+    /// Space on the disk.
+    Room,
+    /// A directory's listing, from the server.
+    Listing(FileId),
+    /// A range of a version, from the server.
+    Bytes(Seen, Range<u64>),
+}
+
+impl From<Need> for Stop {
+    fn from(need: Need) -> Self {
+        Self::Need(need)
+    }
+}
+
+impl<E: Into<Error>> From<E> for Stop {
+    fn from(error: E) -> Self {
+        Self::Fail(error.into())
+    }
+}
+
+/// The numbers that outlive a restart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    pub last_sequence: Sequence,
+    pub applied: Sequence,
+    pub cursor: Option<JournalNumber>,
+    last_blob: BlobId,
+    cache_bytes: u64,
+    cache_clock: u64,
+}
+
+/// Which server this is, and what it last said of itself and of us.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Profile {
+    pub address: String,
+    pub server_key: [u8; 32],
+    pub client: ClientId,
+    pub name: String,
+    pub read_only: bool,
+    pub space: Space,
+    /// Those that the user has not yet been shown.
+    pub notices: Vec<Notice>,
+}
+
+impl Profile {
+    /// Whether a server has ever let this client in.
+    pub fn is_enrolled(&self) -> bool {
+        self.client != ClientId::SERVER
+    }
+}
+
+#[derive(Debug)]
+pub struct State {
+    pub tree: Tree,
+    pub log: UpdateLog,
+    pub uploads: UploadQueue,
+    pub drafts: Drafts,
+    pub feed: Feed,
+    pub blobs: Blobs,
+    /// What the kernel has cached and must be told to forget.
+    pub stale: Vec<Stale>,
+    /// Set while changes cannot be recorded. New ones are then refused.
+    pub disk_failure: Option<Error>,
+    profile: Profile,
+    profile_changed: bool,
+    recorded: Counters,
+}
+
+impl State {
+    pub fn restore(
+        counters: Counters,
+        profile: Profile,
+        log: Vec<Announcement>,
+        blobs: BlobDirectory,
+        cache_limit_bytes: u64,
+    ) -> Self {
+        Self {
+            tree: Tree::new(counters.cache_bytes, counters.cache_clock, cache_limit_bytes),
+            log: UpdateLog::restore(log, counters.last_sequence, counters.applied),
+            uploads: UploadQueue::default(),
+            drafts: Drafts::default(),
+            feed: Feed::new(counters.cursor),
+            blobs: Blobs::new(blobs, counters.last_blob),
+            stale: Vec::new(),
+            disk_failure: None,
+            profile,
+            profile_changed: false,
+            recorded: counters,
+        }
+    }
+
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    pub fn profile_mut(&mut self) -> &mut Profile {
+        self.profile_changed = true;
+        &mut self.profile
+    }
+
+    /// As of the last [`take_records`](Self::take_records).
+    pub fn counters(&self) -> Counters {
+        self.recorded
+    }
+
+    /// Ends an operation: frees what it left unreachable, and returns what must be stored for it.
+    pub fn take_records(&mut self) -> Vec<Record> {
+        let mut records = Vec::new();
+        self.tree.drain_records(&mut self.blobs, &mut records);
+        self.blobs.drain_records(&mut records);
+        self.log.drain_records(&mut records);
+        if std::mem::take(&mut self.profile_changed) {
+            records.push(Record::Profile(encode(&self.profile)));
+        }
+        let counters = Counters {
+            last_sequence: self.log.last(),
+            applied: self.log.applied(),
+            cursor: self.feed.cursor(),
+            last_blob: self.blobs.last(),
+            cache_bytes: self.tree.cache_bytes(),
+            cache_clock: self.tree.cache_clock(),
+        };
+        if std::mem::replace(&mut self.recorded, counters) != counters {
+            records.push(Record::Counters(encode(&counters)));
+        }
+        records
+    }
+
+    fn check_writable(&self) -> Step<()> {
+        match &self.disk_failure {
+            _ if self.profile.read_only => Err(Errno::ROFS.into()),
+            Some(failure) => Err(failure.clone().into()),
+            None => Ok(()),
+        }
+    }
+
+    fn check_room(&self, bytes: usize) -> Step<()> {
+        if self.blobs.has_room_for(bytes)? { Ok(()) } else { Err(Need::Room.into()) }
+    }
+}

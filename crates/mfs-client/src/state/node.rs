@@ -1,0 +1,90 @@
+//! One file, directory or symlink.
+
+use mfs_proto::{Attributes, Content, JournalNumber, Kind, Place, Seen, encode};
+use serde::{Deserialize, Serialize};
+
+use super::body::Body;
+use super::read_ahead::ReadAhead;
+use crate::disk::NodeRow;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Node {
+    /// The server's, with the log's updates applied.
+    pub attributes: Attributes,
+    /// How new the server's were. An older word on them is ignored.
+    pub as_of: JournalNumber,
+    /// The name that it was last given. Only the root has never had one.
+    pub place: Option<Place>,
+    /// For a directory: its entries are cached, and the server has promised to keep them current.
+    pub listed: bool,
+    /// It lost its last name on this client, so what is still written to it is meant to vanish.
+    pub removed_here: bool,
+    pub body: Body,
+    /// The cache's clock when it was last opened.
+    pub last_used: u64,
+
+    #[serde(skip)]
+    pub opens: u32,
+    #[serde(skip)]
+    pub writers: u32,
+    /// An older version that is shown because the newest cannot be had.
+    #[serde(skip)]
+    pub stand_in: Option<Content>,
+    #[serde(skip)]
+    pub read_ahead: ReadAhead,
+}
+
+impl Node {
+    pub fn new(attributes: Attributes, place: Option<Place>) -> Self {
+        Self {
+            attributes,
+            as_of: JournalNumber::default(),
+            place,
+            listed: false,
+            removed_here: false,
+            body: Body::default(),
+            last_used: 0,
+            opens: 0,
+            writers: 0,
+            stand_in: None,
+            read_ahead: ReadAhead::default(),
+        }
+    }
+
+    /// The bytes that programs see.
+    pub fn content(&self) -> Content {
+        let draft = self.body.draft.as_ref().map(|draft| draft.content);
+        draft.or(self.stand_in).unwrap_or(self.attributes.content)
+    }
+
+    /// The attributes that programs see.
+    pub fn shown(&self) -> Attributes {
+        Attributes { content: self.content(), ..self.attributes.clone() }
+    }
+
+    pub fn seen(&self) -> Seen {
+        Seen { id: self.attributes.id, version: self.content().version }
+    }
+
+    pub fn is_directory(&self) -> bool {
+        self.attributes.kind == Kind::Directory
+    }
+
+    pub fn is_named(&self) -> bool {
+        self.attributes.links > 0
+    }
+
+    pub fn is_in_use(&self) -> bool {
+        self.opens > 0 || self.body.has_unsent_work()
+    }
+
+    pub fn row(&self) -> NodeRow {
+        let unfinished = self.body.has_unsent_work() || !self.is_named();
+        let is_evictable = !unfinished && self.body.disk_bytes() > 0;
+        NodeRow {
+            value: encode(self),
+            unfinished,
+            last_used: is_evictable.then_some(self.last_used),
+        }
+    }
+}

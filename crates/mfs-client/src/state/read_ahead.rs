@@ -1,0 +1,66 @@
+//! How far ahead of a reader to fetch.
+
+use std::ops::Range;
+
+/// The kernel's own read-ahead keeps several reads in flight, so a sequential reader's requests can
+/// be this far from where the last one ended.
+const SEQUENTIAL_SLACK_BYTES: u64 = 512 << 10;
+
+/// The bounds that the link sets on read-ahead.
+#[derive(Clone, Copy, Debug)]
+pub struct Window {
+    /// What is fetched with a file's first bytes.
+    pub initial_bytes: u64,
+    /// Enough to keep the link full.
+    pub full_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ReadAhead {
+    /// What has been read since the last seek.
+    run: Range<u64>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Advice {
+    /// The read starts a run, so it is a new wait rather than more of a transfer.
+    pub is_urgent: bool,
+    /// What to fetch beyond the read.
+    pub ahead: Range<u64>,
+}
+
+impl ReadAhead {
+    /// Notes a read. The window grows with the run, so a glance at a file fetches little.
+    pub fn advise(&mut self, read: Range<u64>, window: Window) -> Advice {
+        let continues = !self.run.is_empty()
+            && read.start > self.run.start
+            && read.start.abs_diff(self.run.end) <= SEQUENTIAL_SLACK_BYTES;
+        let ahead_bytes = if continues {
+            self.run.end = self.run.end.max(read.end);
+            (2 * (self.run.end - self.run.start)).max(window.initial_bytes).min(window.full_bytes)
+        } else {
+            self.run = read.clone();
+            if read.start == 0 { window.initial_bytes } else { 0 }
+        };
+        Advice { is_urgent: !continues, ahead: read.end..read.end + ahead_bytes }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_window_grows_with_a_run_and_closes_on_a_seek() {
+        let window = Window { initial_bytes: 100, full_bytes: 1000 };
+        let mut reader = ReadAhead::default();
+        let mut read = |range| {
+            let advice = reader.advise(range, window);
+            (advice.is_urgent, advice.ahead)
+        };
+        assert_eq!(read(0..10), (true, 10..110));
+        assert_eq!(read(10..200), (false, 200..600));
+        assert_eq!(read(200..900), (false, 900..1900));
+        assert_eq!(read(9_000_000..9_000_010), (true, 9_000_010..9_000_010));
+    }
+}

@@ -1,0 +1,135 @@
+//! The life of a save: a draft is cut into a version, which is superseded, cancelled or settled.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use mfs_proto::{Content, FileId, Seen, Update, Version};
+use tokio::time::Instant;
+
+use super::body::{Cached, Unsent};
+use super::{Node, State, Step, names};
+use crate::error::Error;
+
+/// The files that have drafts, and when each was last written.
+#[derive(Debug, Default)]
+pub struct Drafts(HashMap<FileId, Instant>);
+
+impl Drafts {
+    pub fn note_write(&mut self, id: FileId) {
+        self.0.insert(id, Instant::now());
+    }
+
+    pub fn remove(&mut self, id: FileId) {
+        self.0.remove(&id);
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// The last write to the draft that has been quiet longest.
+    pub fn quietest(&self) -> Option<Instant> {
+        self.0.values().min().copied()
+    }
+}
+
+/// Makes a file's draft, if it has one, a version: announced, and queued for upload.
+pub fn cut(state: &mut State, id: FileId) -> Step<()> {
+    state.drafts.remove(id);
+    let node = state.tree.node(id)?;
+    if node.body.draft.is_none() || node.removed_here {
+        return Ok(());
+    }
+    let at = node.place.clone().ok_or(Error::Gone)?;
+    let node = state.tree.node_mut(id)?;
+    let Some(draft) = node.body.draft.take() else { return Ok(()) };
+    let base = Seen { id, version: draft.content.version };
+    let content = Content { version: Version::fresh(), ..draft.content };
+    let update = Update::Write { base, content, at, mode: node.attributes.mode };
+    let sequence = state.log.append(node.attributes.changed, update);
+    (node.attributes.content, node.attributes.pending, node.stand_in) = (content, true, None);
+
+    let mut base = base.version;
+    if state.uploads.add(id, content.version, content.size, sequence, base) {
+        base = take_unsent(node, base).map_or(base, |superseded| superseded.base);
+    }
+    let layout = Arc::new(draft.layout.clone());
+    node.body.unsent.push(Unsent { content, layout, base, sequence });
+    node.body.cached = Some(Cached { content, layout: draft.layout });
+    Ok(())
+}
+
+/// Cuts the drafts that have not been written since `time`.
+pub fn cut_quiet_since(state: &mut State, time: Instant) -> Step<()> {
+    let quiet = state.drafts.0.iter().filter(|(_, written)| **written <= time);
+    let quiet: Vec<FileId> = quiet.map(|(id, _)| *id).collect();
+    quiet.into_iter().try_for_each(|id| cut(state, id))
+}
+
+/// Cuts the drafts that a `close` has returned for.
+pub fn cut_flushed(state: &mut State) -> Step<()> {
+    for id in state.drafts.0.keys().copied().collect::<Vec<FileId>>() {
+        if state.tree.node(id)?.body.draft.as_ref().is_some_and(|draft| draft.flushed) {
+            cut(state, id)?;
+        }
+    }
+    Ok(())
+}
+
+/// Drops the uploads of a removed version and its ancestors. Any others of the same file belong to
+/// conflict copies, and go on.
+pub(super) fn cancel(state: &mut State, file: Seen) -> Step<()> {
+    let node = state.tree.node_mut(file.id)?;
+    let mut version = file.version;
+    while let Some(unsent) = take_unsent(node, version) {
+        state.uploads.remove(version);
+        version = unsent.base;
+    }
+    Ok(())
+}
+
+/// The server needs no more of this version.
+pub fn settle(state: &mut State, version: Version) -> Step<()> {
+    if let Some(id) = state.uploads.remove(version) {
+        take_unsent(state.tree.node_mut(id)?, version);
+    }
+    Ok(())
+}
+
+/// Queues the uploads that the last mount left.
+pub fn resume_uploads(state: &mut State, nodes: &[Node]) {
+    let mut unsent: Vec<(FileId, &Unsent)> = (nodes.iter())
+        .flat_map(|node| node.body.unsent.iter().map(|unsent| (node.attributes.id, unsent)))
+        .collect();
+    unsent.sort_by_key(|(_, unsent)| unsent.sequence);
+    for (id, Unsent { content, sequence, .. }) in unsent {
+        state.uploads.add(id, content.version, content.size, *sequence, Version::NONE);
+    }
+}
+
+/// Deals with a file that was open when the last mount ended. What had been closed is saved, and
+/// what had not is undone, so that half a document never replaces a whole one.
+pub fn recover_draft(state: &mut State, id: FileId) -> Step<()> {
+    let node = state.tree.node(id)?;
+    let Some(draft) = node.body.draft.as_ref().filter(|_| !node.removed_here) else {
+        state.tree.node_mut(id)?.body.draft = None;
+        return Ok(());
+    };
+    if draft.flushed {
+        return cut(state, id);
+    }
+    let never_saved = node.attributes.content.version == Version::NONE && node.is_named();
+    if let Some(at) = node.place.clone().filter(|_| never_saved)
+        && state.tree.lookup(&at)?.is_some_and(|named| named.attributes.id == id)
+    {
+        names::remove(state, &at, false)?;
+    }
+    state.tree.node_mut(id)?.body.draft = None;
+    Ok(())
+}
+
+fn take_unsent(node: &mut Node, version: Version) -> Option<Unsent> {
+    let unsent = &mut node.body.unsent;
+    let index = unsent.iter().position(|unsent| unsent.content.version == version)?;
+    Some(unsent.remove(index))
+}

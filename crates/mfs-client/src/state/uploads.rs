@@ -1,0 +1,360 @@
+//! Which bytes go to the server next.
+//!
+//! Versions go in the order saved, once their announcements have gone. One that someone is waiting
+//! for goes first, and one that needs many seconds of the link takes turns with the rest.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Range;
+use std::time::Duration;
+
+use mfs_proto::limits::MAX_BATCH_ITEMS;
+use mfs_proto::{FileId, Sequence, Version};
+use tokio::time::Instant;
+
+use super::{Layout, Source};
+use crate::error::Error;
+
+/// How long an upload that the server could not take rests. It doubles with each failure.
+const FIRST_REST: Duration = Duration::from_secs(1);
+const LONGEST_REST: Duration = Duration::from_secs(60);
+
+/// How much of the link to hand out at a time.
+#[derive(Clone, Copy, Debug)]
+pub struct Share {
+    pub request_bytes: u64,
+    pub turn_bytes: u64,
+}
+
+/// One part to send.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Assignment {
+    pub file: FileId,
+    pub version: Version,
+    pub range: Range<u64>,
+    /// The range is a hole, and costs nothing to send.
+    pub is_hole: bool,
+    /// If the part carries the hash, the size of the whole version.
+    pub hash_of_size: Option<u64>,
+    pub is_pulled: bool,
+}
+
+/// A place in the line: pulled ones first, then by turn.
+type Position = (bool, u64);
+
+#[derive(Debug)]
+struct Upload {
+    file: FileId,
+    size: u64,
+    announcement: Sequence,
+    /// The oldest save that is not on the server until this is.
+    first_save: Sequence,
+    position: Position,
+    /// An older version that was too far along to cancel, and goes first.
+    behind: Option<Version>,
+    /// It replaced a version that was under way, so it is not itself replaced under way: a file
+    /// that is saved again and again still gets through.
+    is_protected: bool,
+    sent: u64,
+    sent_this_turn: u64,
+    is_hash_sent: bool,
+    staged: u64,
+    parts_in_flight: usize,
+    rests: u32,
+    resting_until: Option<Instant>,
+    failure: Option<Error>,
+}
+
+impl Upload {
+    fn is_all_sent(&self) -> bool {
+        self.is_hash_sent && self.sent == self.size
+    }
+
+    fn is_under_way(&self) -> bool {
+        self.resting_until.is_none() && (self.is_hash_sent || self.sent > 0)
+    }
+
+    fn rewind(&mut self) {
+        (self.sent, self.is_hash_sent) = (self.staged, false);
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct UploadQueue {
+    uploads: HashMap<Version, Upload>,
+    by_first_save: BTreeMap<Sequence, Version>,
+    unannounced: BTreeMap<Sequence, Version>,
+    /// Those that are announced, not resting, and have something left to send.
+    line: BTreeMap<Position, Version>,
+    resting: BTreeSet<(Instant, Version)>,
+    turns: u64,
+}
+
+impl UploadQueue {
+    /// Queues a new version. Returns whether it superseded its base, whose bytes can then go.
+    pub fn add(
+        &mut self,
+        file: FileId,
+        version: Version,
+        size: u64,
+        announcement: Sequence,
+        base: Version,
+    ) -> bool {
+        let mut upload = Upload {
+            file,
+            size,
+            announcement,
+            first_save: announcement,
+            position: self.back_of_line(false),
+            behind: None,
+            is_protected: false,
+            sent: 0,
+            sent_this_turn: 0,
+            is_hash_sent: false,
+            staged: 0,
+            parts_in_flight: 0,
+            rests: 0,
+            resting_until: None,
+            failure: None,
+        };
+        let goes_on = |old: &Upload| old.is_under_way() && (old.is_protected || old.is_all_sent());
+        let superseded = if self.uploads.get(&base).is_some_and(goes_on) {
+            (upload.behind, upload.is_protected) = (Some(base), true);
+            None
+        } else {
+            self.remove_upload(base)
+        };
+        if let Some(old) = &superseded {
+            upload.is_protected = old.is_protected || old.is_under_way();
+            (upload.first_save, upload.position) = (old.first_save, old.position);
+            upload.behind = old.behind;
+        }
+        self.by_first_save.insert(upload.first_save, version);
+        self.unannounced.insert(announcement, version);
+        self.uploads.insert(version, upload);
+        superseded.is_some()
+    }
+
+    /// Returns the file whose version it was.
+    pub fn remove(&mut self, version: Version) -> Option<FileId> {
+        self.remove_upload(version).map(|upload| upload.file)
+    }
+
+    pub fn contains(&self, version: Version) -> bool {
+        self.uploads.contains_key(&version)
+    }
+
+    pub fn len(&self) -> usize {
+        self.uploads.len()
+    }
+
+    pub fn bytes_left(&self) -> u64 {
+        self.uploads.values().map(|upload| upload.size - upload.staged).sum()
+    }
+
+    /// Whether a save up to `through` is still on its way, rather than there or refused.
+    pub fn is_sending_through(&self, through: Sequence) -> bool {
+        (self.by_first_save.range(..=through))
+            .any(|(_, version)| self.uploads.get(version).is_some_and(|up| up.failure.is_none()))
+    }
+
+    pub fn failures(&self) -> impl Iterator<Item = (FileId, &Error)> {
+        let uploads = self.by_first_save.values().filter_map(|version| self.uploads.get(version));
+        uploads.filter_map(|upload| Some((upload.file, upload.failure.as_ref()?)))
+    }
+
+    /// Lets the versions go whose announcements have gone. Returns whether there were any.
+    pub fn announced_through(&mut self, through: Sequence) -> bool {
+        let before = self.unannounced.len();
+        while let Some(first) = self.unannounced.first_entry()
+            && *first.key() <= through
+        {
+            let version = first.remove();
+            self.join_line(version);
+        }
+        self.unannounced.len() < before
+    }
+
+    /// Someone is waiting for this version.
+    pub fn pull(&mut self, version: Version) {
+        let Some(upload) = self.uploads.get(&version) else { return };
+        for version in upload.behind.into_iter().chain([version]) {
+            let position = self.back_of_line(true);
+            let Some(upload) = self.uploads.get_mut(&version) else { continue };
+            if upload.position.0 {
+                let old = std::mem::replace(&mut upload.position, position);
+                if self.line.remove(&old).is_some() {
+                    self.line.insert(position, version);
+                }
+            }
+        }
+    }
+
+    /// The parts of the next request: a range of a large file, or many small files whole.
+    pub fn assign<'a>(
+        &mut self,
+        share: Share,
+        now: Instant,
+        layout_of: impl Fn(FileId, Version) -> Option<&'a Layout>,
+    ) -> Vec<Assignment> {
+        while let Some(&(_, version)) = self.resting.first().filter(|(until, _)| *until <= now) {
+            self.wake(version);
+        }
+        let mut parts: Vec<Assignment> = Vec::new();
+        let mut room = share.request_bytes;
+        while room > 0
+            && parts.len() < MAX_BATCH_ITEMS
+            && let Some(version) = self.head_of_line()
+            && let Some(upload) = self.uploads.get_mut(&version)
+        {
+            let (file, is_pulled) = (upload.file, !upload.position.0);
+            let is_small = upload.sent == 0 && upload.size <= share.request_bytes;
+            // Hashing a large file takes a while, so that goes in a request of its own.
+            let is_hash_alone = !upload.is_hash_sent && !is_small;
+            if !parts.is_empty() && (is_hash_alone || is_small && upload.size > room) {
+                break;
+            }
+            let start = upload.sent;
+            let (end, is_hole) = match () {
+                () if is_hash_alone => (start, false),
+                () if is_small => (upload.size, false),
+                () => next_range(layout_of(file, version), start..upload.size, room),
+            };
+            let hash_of_size = (!upload.is_hash_sent).then_some(upload.size);
+            let cost = if is_hole { 0 } else { end - start };
+            parts.push(Assignment {
+                file,
+                version,
+                range: start..end,
+                is_hole,
+                hash_of_size,
+                is_pulled,
+            });
+            room = if is_hash_alone { 0 } else { room.saturating_sub(cost) };
+            (upload.sent, upload.is_hash_sent) = (end, true);
+            upload.sent_this_turn += cost;
+            upload.parts_in_flight += 1;
+            if upload.is_all_sent() {
+                self.line.remove(&upload.position);
+            } else if upload.sent_this_turn >= share.turn_bytes {
+                self.end_turn(version);
+            }
+        }
+        parts
+    }
+
+    /// The newest announcement of the parts' versions.
+    pub fn last_announcement(&self, parts: &[Assignment]) -> Sequence {
+        let uploads = parts.iter().filter_map(|part| self.uploads.get(&part.version));
+        uploads.map(|upload| upload.announcement).max().unwrap_or_default()
+    }
+
+    /// When an upload's rest ends.
+    pub fn next_wake(&self) -> Option<Instant> {
+        self.resting.first().map(|(until, _)| *until)
+    }
+
+    /// The server answered a part, and has this much of the version or could not take it.
+    pub fn answered(&mut self, version: Version, staged: Result<u64, Error>, now: Instant) {
+        let Some(upload) = self.uploads.get_mut(&version) else { return };
+        upload.parts_in_flight = upload.parts_in_flight.saturating_sub(1);
+        let has_failed = staged.is_err();
+        match staged {
+            Ok(staged) => {
+                upload.staged = staged.min(upload.size);
+                upload.sent = upload.sent.max(upload.staged);
+            }
+            Err(failure) => upload.failure = Some(failure),
+        }
+        if upload.is_all_sent() {
+            self.line.remove(&upload.position);
+        }
+        // With everything answered and the version not settled, the server has lost some of it.
+        let is_stuck = upload.is_all_sent() && upload.parts_in_flight == 0;
+        if (has_failed || is_stuck) && upload.resting_until.is_none() {
+            let until = now + (FIRST_REST * (1 << upload.rests.min(16))).min(LONGEST_REST);
+            upload.rests += 1;
+            upload.resting_until = Some(until);
+            self.line.remove(&upload.position);
+            self.resting.insert((until, version));
+        }
+    }
+
+    /// Gives every refused upload another try at once.
+    pub fn retry_failures(&mut self) {
+        self.uploads.values_mut().for_each(|upload| upload.failure = None);
+        while let Some(&(_, version)) = self.resting.first() {
+            self.wake(version);
+        }
+    }
+
+    /// A new session: what was in flight is lost, and the announcements may have to go again.
+    pub fn restart(&mut self) {
+        self.line.clear();
+        self.resting.clear();
+        for (version, upload) in &mut self.uploads {
+            upload.rewind();
+            (upload.parts_in_flight, upload.resting_until) = (0, None);
+            self.unannounced.insert(upload.announcement, *version);
+        }
+    }
+
+    fn head_of_line(&self) -> Option<Version> {
+        let is_held = |version: &Version| {
+            let older = self.uploads.get(version).and_then(|upload| upload.behind);
+            older.and_then(|older| self.uploads.get(&older)).is_some_and(|up| up.failure.is_none())
+        };
+        self.line.values().copied().find(|version| !is_held(version))
+    }
+
+    fn back_of_line(&mut self, is_pulled: bool) -> Position {
+        self.turns += 1;
+        (!is_pulled, self.turns)
+    }
+
+    fn join_line(&mut self, version: Version) {
+        if let Some(upload) = self.uploads.get(&version) {
+            self.line.insert(upload.position, version);
+        }
+    }
+
+    fn end_turn(&mut self, version: Version) {
+        self.turns += 1;
+        if let Some(upload) = self.uploads.get_mut(&version) {
+            self.line.remove(&upload.position);
+            (upload.position.1, upload.sent_this_turn) = (self.turns, 0);
+        }
+        self.join_line(version);
+    }
+
+    fn wake(&mut self, version: Version) {
+        if let Some(upload) = self.uploads.get_mut(&version)
+            && let Some(until) = upload.resting_until.take()
+        {
+            self.resting.remove(&(until, version));
+            upload.rewind();
+            self.join_line(version);
+        }
+    }
+
+    fn remove_upload(&mut self, version: Version) -> Option<Upload> {
+        let upload = self.uploads.remove(&version)?;
+        self.by_first_save.remove(&upload.first_save);
+        self.unannounced.remove(&upload.announcement);
+        self.line.remove(&upload.position);
+        if let Some(until) = upload.resting_until {
+            self.resting.remove(&(until, version));
+        }
+        Some(upload)
+    }
+}
+
+/// Where the next part of `left` ends, and whether it is a hole.
+fn next_range(layout: Option<&Layout>, left: Range<u64>, room: u64) -> (u64, bool) {
+    match layout.and_then(|layout| layout.pieces(left.clone()).next()) {
+        Some((hole, Source::Zeros)) if hole.end - hole.start >= room => (hole.end, true),
+        _ => (left.end.min(left.start + room), false),
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,120 @@
+use mfs_proto::Failure;
+
+use super::*;
+
+const SHARE: Share = Share { request_bytes: 100, turn_bytes: 300 };
+
+/// Saves version `number`, announced at once, with that number as its sequence too.
+fn save(queue: &mut UploadQueue, number: u64, size: u64, base: u64) -> bool {
+    let superseded = queue.add(FileId(9), Version(number), size, Sequence(number), Version(base));
+    queue.announced_through(Sequence(number));
+    superseded
+}
+
+fn next_at(queue: &mut UploadQueue, now: Instant) -> Vec<(u64, Range<u64>)> {
+    let parts = queue.assign(SHARE, now, |_, _| None);
+    parts.into_iter().map(|part| (part.version.0, part.range)).collect()
+}
+
+fn next(queue: &mut UploadQueue) -> Vec<(u64, Range<u64>)> {
+    next_at(queue, Instant::now())
+}
+
+fn versions_in_order(queue: &mut UploadQueue) -> Vec<u64> {
+    let requests = std::iter::from_fn(|| Some(next(queue)).filter(|parts| !parts.is_empty()));
+    let mut versions: Vec<u64> = requests.flatten().map(|(version, _)| version).collect();
+    versions.dedup();
+    versions
+}
+
+#[test]
+fn nothing_goes_before_its_announcement() {
+    let mut queue = UploadQueue::default();
+    queue.add(FileId(9), Version(1), 10, Sequence(5), Version::NONE);
+    queue.announced_through(Sequence(4));
+    assert_eq!(next(&mut queue), []);
+    queue.announced_through(Sequence(5));
+    assert_eq!(next(&mut queue), [(1, 0..10)]);
+}
+
+#[test]
+fn small_files_share_a_request_in_the_order_saved() {
+    let mut queue = UploadQueue::default();
+    for (number, size) in [(1, 40), (2, 0), (3, 40), (4, 40)] {
+        save(&mut queue, number, size, 0);
+    }
+    assert_eq!(next(&mut queue), [(1, 0..40), (2, 0..0), (3, 0..40)]);
+    assert_eq!(next(&mut queue), [(4, 0..40)]);
+}
+
+#[test]
+fn a_large_file_takes_turns_and_a_pulled_one_goes_first() {
+    let mut queue = UploadQueue::default();
+    for (number, size) in [(1, 700), (2, 10), (3, 10)] {
+        save(&mut queue, number, size, 0);
+    }
+    queue.pull(Version(3));
+    assert_eq!(versions_in_order(&mut queue), [3, 1, 2, 1]);
+}
+
+#[test]
+fn a_newer_version_takes_the_place_of_a_queued_one() {
+    let mut queue = UploadQueue::default();
+    save(&mut queue, 1, 50, 0);
+    save(&mut queue, 2, 50, 0);
+    assert!(save(&mut queue, 3, 50, 1));
+    assert!(queue.is_sending_through(Sequence(1)));
+    assert_eq!(versions_in_order(&mut queue), [3, 2]);
+}
+
+#[test]
+fn a_file_that_is_saved_again_and_again_gets_through() {
+    let mut queue = UploadQueue::default();
+    let mut sent: HashMap<u64, u64> = HashMap::new();
+    for number in 1..=10 {
+        save(&mut queue, number, 500, number - 1);
+        sent.extend(next(&mut queue).into_iter().map(|(version, range)| (version, range.end)));
+    }
+    assert_eq!(sent, HashMap::from([(1, 0), (2, 500)]));
+    assert_eq!(queue.len(), 2);
+    queue.remove(Version(2));
+    assert_eq!(versions_in_order(&mut queue), [10]);
+}
+
+#[test]
+fn a_new_session_resumes_from_what_the_server_has() {
+    let mut queue = UploadQueue::default();
+    save(&mut queue, 1, 1000, 0);
+    assert_eq!(next(&mut queue), [(1, 0..0)]);
+    queue.answered(Version(1), Ok(800), Instant::now());
+    assert_eq!(next(&mut queue), [(1, 800..900)]);
+    queue.restart();
+    queue.announced_through(Sequence(1));
+    assert_eq!(next(&mut queue), [(1, 800..800)]);
+    assert_eq!(next(&mut queue), [(1, 800..900)]);
+}
+
+#[test]
+fn a_refused_upload_rests_while_others_go_on() {
+    let (mut queue, now) = (UploadQueue::default(), Instant::now());
+    save(&mut queue, 1, 100, 0);
+    assert_eq!(next_at(&mut queue, now), [(1, 0..100)]);
+    queue.answered(Version(1), Err(Error::Server(Failure::NoSpace)), now);
+    save(&mut queue, 2, 100, 0);
+    assert_eq!(next_at(&mut queue, now), [(2, 0..100)]);
+    assert_eq!(next_at(&mut queue, now), []);
+    assert_eq!(queue.failures().count(), 1);
+    assert!(!queue.is_sending_through(Sequence(1)));
+    assert_eq!(next_at(&mut queue, now + FIRST_REST), [(1, 0..100)]);
+}
+
+#[test]
+fn a_hole_of_any_size_is_one_part() {
+    let mut queue = UploadQueue::default();
+    let mut layout = Layout::default();
+    layout.set(0..1 << 40, Source::Zeros);
+    save(&mut queue, 1, 1 << 40, 0);
+    next(&mut queue);
+    let parts = queue.assign(SHARE, Instant::now(), |_, _| Some(&layout));
+    assert_eq!((parts[0].range.clone(), parts[0].is_hole), (0..1 << 40, true));
+}

@@ -1,0 +1,99 @@
+//! From a state directory, and perhaps a ticket, to a running volume.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use atp::Fingerprint;
+use mfs_proto::Ticket;
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use super::Volume;
+use crate::cache::{Cache, upkeep};
+use crate::disk::StateDirectory;
+use crate::error::Error;
+use crate::remote::{Dialer, Fetcher, Link, session};
+
+/// A first mount has nothing to show without its server, and waits this long for it.
+const FIRST_CONTACT_TIME: Duration = Duration::from_secs(8);
+
+/// A later one works from its cache, and waits only to be able to report a refusal.
+const LATER_CONTACT_TIME: Duration = Duration::from_secs(2);
+
+/// How long `--writeback logged` holds updates, as in the MFS paper.
+const LOGGED_DELAY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Writeback {
+    /// Updates return at once and are sent at once
+    Async,
+    /// Each update waits for the server
+    Sync,
+    /// Updates wait a second, then go as a batch
+    Logged,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub cache_limit_bytes: u64,
+    pub writeback: Writeback,
+    pub uses_priorities: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("this is the first mount with this state directory, and no ticket was given")]
+    NoTicket,
+    #[error("the ticket is for a server with another key than the one that this state belongs to")]
+    OtherServer,
+    #[error("cannot reach the server at {}: {cause}", .address.escape_debug())]
+    Unreachable { address: String, cause: String },
+    #[error(transparent)]
+    Network(#[from] atp::Error),
+    #[error(transparent)]
+    Other(#[from] Error),
+}
+
+pub async fn start(
+    directory: &StateDirectory,
+    ticket: Option<Ticket>,
+    options: Options,
+) -> Result<Arc<Volume>, StartError> {
+    let cache = Cache::open(directory, options.cache_limit_bytes).await?;
+    let profile = cache.with(|state| state.profile().clone());
+    let known_key = profile.is_enrolled().then(|| Fingerprint::from_bytes(profile.server_key));
+    let (address, key, secret) = match (ticket, known_key) {
+        (Some(ticket), Some(key)) if ticket.server_key != key => Err(StartError::OtherServer)?,
+        (Some(ticket), _) => (ticket.address, ticket.server_key, Some(ticket.secret)),
+        (None, Some(key)) => (profile.address, key, None),
+        (None, None) => Err(StartError::NoTicket)?,
+    };
+    let dialer = Arc::new(Dialer::new(&directory.identity()?, address, key, secret)?);
+    let link = Arc::new(Link::new(options.uses_priorities));
+
+    let delay = if options.writeback == Writeback::Logged { LOGGED_DELAY } else { Duration::ZERO };
+    let mut background = JoinSet::new();
+    background.spawn(upkeep::run(cache.clone()));
+    background.spawn(session::keep_connected(cache.clone(), link.clone(), dialer.clone(), delay));
+
+    let patience = if known_key.is_some() { LATER_CONTACT_TIME } else { FIRST_CONTACT_TIME };
+    match timeout(patience, link.connection()).await {
+        Ok(connection) => _ = connection?,
+        Err(_) if known_key.is_some() => {}
+        Err(_) => {
+            let cause = link.trouble().unwrap_or_else(|| "no answer".into());
+            return Err(StartError::Unreachable { address: dialer.address.clone(), cause });
+        }
+    }
+    cache.checkpoint().await?;
+    Ok(Arc::new(Volume {
+        fetcher: Fetcher::new(cache.clone(), link.clone()),
+        cache,
+        link,
+        dialer,
+        writeback: options.writeback,
+        space_asked: Mutex::new(None),
+        background: Mutex::new(background),
+    }))
+}

@@ -1,0 +1,150 @@
+//! How a volume stands. These types are the output of `mfs status --json`: fields are only added.
+
+use mfs_proto::{Name, Notice};
+use serde::{Deserialize, Serialize};
+
+use crate::cache::Cache;
+use crate::error::Result;
+use crate::remote::{Link, Reach};
+use crate::state::{State, Step, names};
+
+/// More refused files than this are counted as unsent but not named.
+const MAX_NAMED_FAILURES: usize = 100;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    /// `HOST:PORT`.
+    pub server: String,
+    /// The name that this client was invited under.
+    pub client: String,
+    pub read_only: bool,
+    pub link: LinkStatus,
+    pub unsent: Unsent,
+    pub cache: CacheUse,
+    pub conflicts: Vec<Conflict>,
+    pub errors: Vec<Problem>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LinkStatus {
+    pub state: LinkState,
+    pub cause: Option<String>,
+    pub round_trip_ms: Option<f64>,
+    pub send_bytes_per_second: Option<u64>,
+    pub receive_bytes_per_second: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LinkState {
+    Connected,
+    Connecting,
+    Silent,
+    Refused,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Unsent {
+    /// Entries of the log.
+    pub updates: usize,
+    /// Versions whose bytes the server lacks, and how many bytes those are.
+    pub files: usize,
+    pub bytes: u64,
+    /// Files with writes that will be sent when they are closed.
+    pub open_files: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CacheUse {
+    pub bytes: u64,
+    pub limit_bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Conflict {
+    pub path: String,
+    /// Where this client's side is, if it needed a name of its own.
+    pub copy: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Problem {
+    /// `None` for a problem of the whole mount.
+    pub path: Option<String>,
+    pub cause: String,
+}
+
+impl Unsent {
+    pub fn of(state: &State) -> Self {
+        Self {
+            updates: state.log.len(),
+            files: state.uploads.len(),
+            bytes: state.uploads.bytes_left(),
+            open_files: state.drafts.len(),
+        }
+    }
+}
+
+impl Status {
+    pub async fn of(cache: &Cache, link: &Link) -> Result<Self> {
+        cache.run(|state| Self::gather(state, link)).await
+    }
+
+    fn gather(state: &State, link: &Link) -> Step<Self> {
+        let (mut conflicts, mut errors) = (Vec::new(), Vec::new());
+        let mut error = |path: Option<&[Name]>, cause: &dyn ToString| {
+            errors.push(Problem { path: path.map(show_path), cause: cause.to_string() });
+        };
+        state.disk_failure.iter().for_each(|failure| error(None, failure));
+        for (id, failure) in state.uploads.failures().take(MAX_NAMED_FAILURES) {
+            error(Some(&names::path(state, id)?), failure);
+        }
+        let profile = state.profile();
+        for notice in &profile.notices {
+            match notice {
+                Notice::Refused { path, failure } => error(Some(path), failure),
+                Notice::Conflict { path, copy } => conflicts
+                    .push(Conflict { path: show_path(path), copy: copy.as_deref().map(show_path) }),
+            }
+        }
+        Ok(Self {
+            server: profile.address.escape_debug().to_string(),
+            client: profile.name.escape_debug().to_string(),
+            read_only: profile.read_only,
+            link: LinkStatus::of(link),
+            unsent: Unsent::of(state),
+            cache: CacheUse {
+                bytes: state.tree.cache_bytes(),
+                limit_bytes: state.tree.cache_limit_bytes(),
+            },
+            conflicts,
+            errors,
+        })
+    }
+}
+
+impl LinkStatus {
+    fn of(link: &Link) -> Self {
+        let (state, cause) = match link.reach() {
+            Reach::Connected => (LinkState::Connected, link.trouble()),
+            Reach::Connecting => (LinkState::Connecting, link.trouble()),
+            Reach::Silent => (LinkState::Silent, link.trouble()),
+            Reach::Refused(refusal) => (LinkState::Refused, Some(refusal.to_string())),
+        };
+        let estimate = link.estimate().filter(|_| state == LinkState::Connected);
+        Self {
+            state,
+            cause,
+            round_trip_ms: estimate.map(|link| link.rtt.as_micros() as f64 / 1000.0),
+            send_bytes_per_second: estimate.map(|link| link.send_bytes_per_second),
+            receive_bytes_per_second: estimate.map(|link| link.receive_bytes_per_second),
+        }
+    }
+}
+
+fn show_path(path: &[Name]) -> String {
+    match path {
+        [] => ".".into(),
+        _ => path.iter().map(Name::to_string).collect::<Vec<_>>().join("/"),
+    }
+}

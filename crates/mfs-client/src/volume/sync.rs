@@ -1,0 +1,41 @@
+//! Waiting until the server has everything.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::cache::Cache;
+use crate::error::{Error, Result};
+use crate::remote::Link;
+use crate::state::saves;
+
+/// Saves the files that are open, and waits until the server has taken or refused all that has been
+/// done so far. Fails once the server has been silent for `patience`.
+pub async fn sync(cache: &Cache, link: &Link, patience: Duration) -> Result<()> {
+    cache.run(|state| saves::cut_quiet_since(state, Instant::now())).await?;
+    cache.with(|state| state.uploads.retry_failures());
+    cache.checkpoint().await?;
+    delivered(cache, link, true, patience).await
+}
+
+/// As [`sync`], for what has been saved already.
+pub async fn delivered(
+    cache: &Cache,
+    link: &Link,
+    with_data: bool,
+    patience: Duration,
+) -> Result<()> {
+    let last = cache.with(|state| state.log.last());
+    let done = cache.wait_until(|state| {
+        state.log.is_retired(last) && !(with_data && state.uploads.is_sending_through(last))
+    });
+    // An outage that is already old still gets its chance to end.
+    let silent = async { tokio::join!(link.silent_for(patience), tokio::time::sleep(patience)) };
+    tokio::select! {
+        biased;
+        refusal = link.refusal() => Err(refusal),
+        () = done => Ok(()),
+        failure = link.announcement_failure() => Err(Error::Server(failure)),
+        _ = silent => Err(Error::Silent),
+    }
+}

@@ -1,0 +1,17 @@
+//! MFS from end to end: real processes, real QUIC, real mounts.
+//!
+//! Run these with `cargo test --workspace`, which also builds `mfs-server`.
+
+#![allow(unreachable_pub, clippy::unwrap_used, clippy::panic, reason = "these are tests")]
+
+mod access;
+mod cache;
+mod commands;
+mod crashes;
+mod direct_edits;
+mod outages;
+mod posix;
+mod programs;
+mod rig;
+mod sharing;
+mod writeback;
