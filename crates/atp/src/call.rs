@@ -222,6 +222,7 @@ async fn time_out(
     loop {
         let limit = *timeout.borrow_and_update();
         tokio::select! {
+            biased;
             () = session.silent_for(limit.unwrap_or_default(), began), if limit.is_some() => return,
             _ = timeout.changed() => {}
         }

@@ -40,7 +40,8 @@ impl Config {
         Self { max_queued_bytes, ..self }
     }
 
-    /// After how much silence the peer is asked for a sign of life; 20 s by default.
+    /// After how much silence the peer is asked for a sign of life: 20 s by default, and at most a
+    /// third of the idle timeout.
     pub fn keep_alive(self, keep_alive: Duration) -> Self {
         Self { keep_alive, ..self }
     }

@@ -77,6 +77,10 @@ impl Connection {
     /// The most urgent request that has arrived whole. This is cancel safe, so
     /// `tokio::time::timeout` can bound it.
     pub async fn accept(&self) -> Result<Request, Error> {
+        // What a departed peer has delivered still counts, but not once this side has shut it out.
+        if self.session().quic.close_reason() == Some(quinn::ConnectionError::LocallyClosed) {
+            return Err(Error::ClosedLocally);
+        }
         let mut request = tokio::select! {
             biased;
             request = self.session().inbox.pop() => request,

@@ -135,14 +135,17 @@ impl Controller {
             }
             _ => self.goal_alone(sample, tolerance),
         };
-        // A sender that had little to send has learnt only that the path can carry that much.
-        if sample.saturated || goal > self.window {
+        // A sender that had little to send has learnt only that the path can carry that much,
+        // unless even so little has piled up.
+        let own_queue = sample.queue.saturating_sub(foreign_queue + (TARGET_QUEUE + tolerance) * 2);
+        let path_limited = sample.saturated || bytes(sample.rate, own_queue) > 2.0 * TARGET_BYTES;
+        if path_limited || goal > self.window {
             // A goal far off is news, not noise.
             let is_far = goal > self.window * 1.5 || goal < self.window / 2.0;
             self.window += (goal - self.window) * if is_far { 2.0 * SMOOTHING } else { SMOOTHING };
             self.window = self.window.clamp(MIN_WINDOW, MAX_WINDOW);
         }
-        if (sample.saturated && stance != Stance::Yielding) || sample.rate > self.capacity() {
+        if (path_limited && stance != Stance::Yielding) || sample.rate > self.capacity() {
             self.capacity = Some(self.capacity() + (sample.rate - self.capacity()) / 8.0);
         }
     }

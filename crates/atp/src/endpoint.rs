@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use quinn::{AsyncUdpSocket, Runtime, TokioRuntime, TransportConfig, VarInt};
+use quinn::{AsyncUdpSocket, EndpointConfig, Runtime, TokioRuntime, TransportConfig, VarInt};
 use socket2::{Domain, Socket, Type};
 use tokio::sync::{Mutex, mpsc};
 use tokio::time::{Instant, timeout};
@@ -51,7 +51,8 @@ impl Endpoint {
     /// [`Connection::peer`].
     pub fn server(address: SocketAddr, identity: &Identity, config: Config) -> Result<Self, Error> {
         let listening = tls::server(identity, &config.protocol)?;
-        Self::on(bind(address).map_err(Error::Bind)?, Some(listening), identity, config)
+        let socket = bind(address).map_err(Error::Bind)?;
+        Self::on(socket, EndpointConfig::default(), Some(listening), identity, config)
     }
 
     /// An endpoint that only connects, to IPv4 and, if this host has it, IPv6. It needs no
@@ -60,11 +61,13 @@ impl Endpoint {
         let socket = bind((Ipv6Addr::UNSPECIFIED, 0).into())
             .or_else(|_| bind((Ipv4Addr::UNSPECIFIED, 0).into()))
             .map_err(Error::Bind)?;
-        Self::on(socket, None, identity, config)
+        Self::on(socket, EndpointConfig::default(), None, identity, config)
     }
 
+    /// Any socket will do, a simulated one too.
     pub(crate) fn on(
         socket: Arc<dyn AsyncUdpSocket>,
+        settings: EndpointConfig,
         mut listening: Option<quinn::ServerConfig>,
         identity: &Identity,
         config: Config,
@@ -74,7 +77,7 @@ impl Endpoint {
             listening.max_incoming(MAX_HANDSHAKES).incoming_buffer_size(64 << 10);
         }
         let quic = quinn::Endpoint::new_with_abstract_socket(
-            quinn::EndpointConfig::default(),
+            settings,
             listening.clone(),
             socket,
             Arc::new(TokioRuntime),

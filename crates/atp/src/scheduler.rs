@@ -10,6 +10,9 @@ use crate::{Error, Priority, wire};
 /// While both wait, the background sends one byte for this many of the foreground's.
 const FOREGROUND_BYTES_PER_BACKGROUND_BYTE: i64 = 19;
 
+/// A few small urgent messages do not earn the background a turn ahead of the next one.
+const CREDIT_FOR_A_TURN: i64 = 16 << 10;
+
 /// Numbered in the order queued.
 pub(crate) type MessageId = u64;
 
@@ -44,7 +47,7 @@ pub(crate) struct Scheduler {
     exchanges: Shares,
     room: Shares,
     peer_max_message_bytes: u64,
-    /// Positive when the background is owed its turn.
+    /// Foreground bytes for which the background has not had its share.
     background_credit: i64,
 }
 
@@ -106,7 +109,7 @@ impl Scheduler {
 
     /// The messages that may be sent, best first. Later ones are for when a stream is blocked.
     pub(crate) fn candidates(&self) -> impl Iterator<Item = (MessageId, Priority)> {
-        let owed = self.first_background().filter(|_| self.background_credit > 0);
+        let owed = self.first_background().filter(|_| self.background_credit > CREDIT_FOR_A_TURN);
         owed.into_iter().chain(&self.ready).map(|&(priority, id)| (id, priority.0))
     }
 

@@ -54,7 +54,7 @@ impl Session {
         session.tap.path().handle_heard(Instant::now());
         // The path's first measure, before any data can queue on it.
         session.ping();
-        tokio::spawn(Arc::clone(&session).run(config.keep_alive));
+        tokio::spawn(Arc::clone(&session).run(config.keep_alive.min(config.idle_timeout / 3)));
         session
     }
 

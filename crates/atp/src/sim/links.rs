@@ -300,3 +300,19 @@ async fn estimates_capacity_both_ways() {
         check("receive", link.receive_bytes_per_second as f64 / rate as f64, 0.85..1.15);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn follows_the_link_down_when_the_application_never_fills_the_window() {
+    let rig = Rig::new(Shape { rates: vec![4 * MB], ..Shape::cafe() });
+    let client = rig.client().await;
+    transfer(&client, STORE, Way::Up, 4 * MB, &Meter::default()).await;
+    rig.network.medium().shape.rates = vec![128 * KB];
+    for _ in 0..4 {
+        let client = client.clone();
+        tokio::spawn(
+            async move { while exchange(&client, STORE, Way::Up, 16 * KB).await.is_ok() {} },
+        );
+    }
+    sleep(secs(3)).await;
+    check("median queue", queue(&rig, Way::Up, secs(5)).await.0, ..50.0);
+}

@@ -336,3 +336,33 @@ async fn random_calls_raises_and_cancels_all_end_well_on_a_bad_link() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_run_of_urgent_calls_never_waits_for_the_backgrounds_turn() {
+    let client = Rig::new(Shape::weak()).client().await;
+    flood(&client, STORE, Way::Up);
+    for _ in 0..20 {
+        sleep(ms(333)).await;
+        let calls = [(); 3].map(|()| exchange(&client, URGENT, Way::Up, 100));
+        let replies = try_join_all(calls).await.unwrap();
+        assert!(replies.iter().all(|reply| reply.timing.queued.is_zero()), "{replies:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_accepted_after_closing_but_all_is_after_the_peer_closes() {
+    let (near, far) = Rig::new(Shape::cafe()).pair().await;
+    near.send(FETCH, named(1, 1)).await.unwrap();
+    far.send(FETCH, named(2, 1)).await.unwrap();
+    far.close(1, "");
+    near.closed().await;
+    assert!(matches!(far.accept().await, Err(Error::ClosedLocally)));
+    assert_eq!(arrivals(&near, 1).await, [2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_short_idle_timeout_does_not_end_a_live_connection() {
+    let client = Rig::with(Shape::cafe(), config().idle_timeout(secs(3))).client().await;
+    sleep(secs(60)).await;
+    assert!(!client.is_closed());
+}

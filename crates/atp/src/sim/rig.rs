@@ -24,6 +24,13 @@ pub(super) fn config() -> Config {
     Config::new(PROTOCOL)
 }
 
+/// QUIC skips packet numbers at random, which would make each run differ a little.
+fn seeded() -> quinn::EndpointConfig {
+    let mut settings = quinn::EndpointConfig::default();
+    settings.rng_seed(Some([0; 32]));
+    settings
+}
+
 pub(super) fn zeros(bytes: u64) -> Bytes {
     vec![0; bytes as usize].into()
 }
@@ -44,13 +51,15 @@ impl Rig {
         let (network, key) = (Network::new(shape), Identity::generate().unwrap());
         let listening = tls::server(&key, PROTOCOL).ok();
         let server =
-            Endpoint::on(network.socket(Way::Down), listening, &key, config.clone()).unwrap();
+            Endpoint::on(network.socket(Way::Down), seeded(), listening, &key, config.clone())
+                .unwrap();
         Self { network, server, key, config }
     }
 
     pub(super) fn laptop(&self) -> Endpoint {
         let key = Identity::generate().unwrap();
-        Endpoint::on(self.network.socket(Way::Up), None, &key, self.config.clone()).unwrap()
+        Endpoint::on(self.network.socket(Way::Up), seeded(), None, &key, self.config.clone())
+            .unwrap()
     }
 
     /// The client's end and the server's.
@@ -74,13 +83,7 @@ impl Rig {
     pub(super) async fn cubic(&self, way: Way) -> Meter {
         let endpoint = |way, listening| {
             let (socket, runtime) = (self.network.socket(way), Arc::new(quinn::TokioRuntime));
-            quinn::Endpoint::new_with_abstract_socket(
-                Default::default(),
-                listening,
-                socket,
-                runtime,
-            )
-            .unwrap()
+            quinn::Endpoint::new_with_abstract_socket(seeded(), listening, socket, runtime).unwrap()
         };
         let back = if way == Way::Up { Way::Down } else { Way::Up };
         let receiver = endpoint(back, tls::server(&self.key, PROTOCOL).ok());
