@@ -57,7 +57,7 @@ pub(crate) async fn run(options: &Options) -> Result<Results> {
         results,
     };
     // A build leaves gigabytes unwritten, and the first cell to sync a file would wait for them.
-    rustix::fs::sync();
+    rustix::fs::syncfs(File::open(std::env::temp_dir()).context("cannot open TMPDIR")?)?;
     runner.run_all(&plan.checks).await?;
     let has_failed =
         |link| runner.results.get(&check_cell(link)).is_some_and(|check| check.result.is_err());

@@ -1,5 +1,5 @@
 //! Figure 2 of the paper, with ATP alone: four classes of message over a link whose rate varies.
-//! A modal sender picks the classes that fit in its estimate of the link; a modeless one queues
+//! A modal sender picks the classes that fit in the link's recent rate; a modeless one queues
 //! them all and lets their priorities decide.
 
 use std::net::SocketAddr;
@@ -29,19 +29,23 @@ const MESSAGE_BYTES: usize = 7 * KB as usize;
 const MESSAGE_INTERVAL: Duration = Duration::from_millis(40);
 /// A class with this many messages under way, half a second's worth, skips the next.
 const BACKLOG_MESSAGES: usize = 12;
-/// A second, so that the modal sender does not chase every ripple of the estimate.
-const MESSAGES_PER_MODE: usize = 25;
+/// The modal sender picks its mode once a second.
+const MESSAGES_PER_MODE: u32 = 25;
 /// The default window then spans one lap of `hills`.
 const WINDOWS: u32 = 3;
 const PROTOCOL: &[u8] = b"mfs-bench";
 const PORT: u16 = 7441;
 const CONNECT_LIMIT: Duration = Duration::from_secs(30);
 
+/// A sender that keeps within its estimate never learns that the link has more, and would stay in
+/// its lowest mode. So this one is told the true rate of the last second: the best case for modes.
 pub(super) fn modal(stage: &mut Stage) -> Result<Outcome> {
-    stream_classes(stage, |connection| {
-        let per_class = MESSAGE_BYTES as f64 / MESSAGE_INTERVAL.as_secs_f64();
-        let fitting = connection.link().send_bytes_per_second as f64 / per_class;
-        (fitting as usize).clamp(1, CLASSES)
+    stream_classes(stage, |access_point| {
+        let period = MESSAGE_INTERVAL * MESSAGES_PER_MODE;
+        let now = access_point.clock();
+        let carried = access_point.link.up.capacity(now.saturating_sub(period), now);
+        let per_class = MESSAGE_BYTES as f64 * f64::from(MESSAGES_PER_MODE);
+        ((carried / per_class) as usize).clamp(1, CLASSES)
     })
 }
 
@@ -50,7 +54,7 @@ pub(super) fn modeless(stage: &mut Stage) -> Result<Outcome> {
 }
 
 /// `mode` says how many of the classes to send.
-fn stream_classes(stage: &mut Stage, mode: fn(&Connection) -> usize) -> Result<Outcome> {
+fn stream_classes(stage: &mut Stage, mode: fn(&AccessPoint) -> usize) -> Result<Outcome> {
     let laptop = stage.add_laptop()?;
     let (server, access_point) = (&stage.lab.server, &stage.access_point);
     let length = stage.job.window * WINDOWS;
@@ -88,14 +92,14 @@ fn run_in<T: Send>(
 
 async fn send_classes(
     connection: &Connection,
-    mode: fn(&Connection) -> usize,
+    mode: fn(&AccessPoint) -> usize,
     access_point: &AccessPoint,
     length: Duration,
 ) -> Result<()> {
     let mut backlogs: [Vec<Delivery>; CLASSES] = Default::default();
     let mut ticks = interval(MESSAGE_INTERVAL);
     loop {
-        let classes = mode(connection);
+        let classes = mode(access_point);
         for _ in 0..MESSAGES_PER_MODE {
             ticks.tick().await;
             if access_point.clock() >= length {

@@ -119,7 +119,7 @@ pub(crate) const ALL: &[Scenario] = &[
     },
     Scenario {
         name: "modal",
-        about: "Send those of four classes of message that fit in ATP's estimate",
+        about: "Send those of four classes of message that fit in the last second's rate",
         links: &["hills"],
         subject: Subject::Atp,
         play: adaptation::modal,

@@ -58,6 +58,10 @@ pub(super) fn serve(site: &Site, client: Client) -> Result<Sshd> {
     for option in [
         &format!("ListenAddress {SERVER_ADDRESS}"),
         &format!("AuthorizedKeysFile {public_key:?}"),
+        // rclone runs a command for each hash. Root's own start-up files must not run with it:
+        // they would be timed, and cut short when the cell ends.
+        &format!("SetEnv \"HOME={}\"", site.state.display()),
+        "PermitUserRC no",
         "AuthenticationMethods publickey",
         "StrictModes no",
         "Subsystem sftp internal-sftp",
