@@ -1,0 +1,60 @@
+//! Sessions and their requests. Whatever waits, or moves file data, happens here and not in the
+//! engine.
+
+mod announcer;
+mod fetch;
+mod session;
+mod upload;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use mfs_proto::{ClientId, Failure};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+pub(crate) use session::serve;
+
+use crate::engine::Handle;
+use crate::error::failure;
+use crate::staging::Staging;
+use fetch::Writer;
+use upload::Uploads;
+
+/// Connections that have not been let in yet. Several hundred clients may return at once.
+const MAX_STRANGERS: usize = 512;
+
+/// Fetches that are reading the disk, each with a descriptor and up to a megabyte.
+const MAX_READS: usize = 32;
+
+/// What all sessions share.
+pub(crate) struct Shared {
+    engine: Handle,
+    uploads: Uploads,
+    writers: Mutex<HashMap<ClientId, Arc<Writer>>>,
+    strangers: Semaphore,
+    reads: Semaphore,
+}
+
+impl Shared {
+    pub(crate) fn new(engine: Handle, staging: Staging) -> Self {
+        Self {
+            engine,
+            uploads: Uploads::new(staging),
+            writers: Mutex::default(),
+            strangers: Semaphore::new(MAX_STRANGERS),
+            reads: Semaphore::new(MAX_READS),
+        }
+    }
+}
+
+/// Runs disk work where it stalls no other request.
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Failure> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| failure(&error.into()))
+}
+
+fn session_ended() -> Failure {
+    Failure::Other("the session has ended".into())
+}

@@ -1,0 +1,185 @@
+//! One connection: the greeting, then requests in one direction and changes in the other.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use atp::Connection;
+use mfs_proto::limits::MAX_MESSAGE_BYTES;
+use mfs_proto::{
+    CLOSE_REVOKED, Callback, ClientId, Failure, JournalNumber, PROTOCOL_VERSION, Refusal, Request,
+    Response, Sequence, decode, encode, priority,
+};
+use tokio::sync::watch;
+use tokio::time::timeout;
+use tracing::Instrument;
+
+use super::announcer::Announcer;
+use super::fetch::{Writer, fetch};
+use super::{Shared, session_ended, upload};
+use crate::engine::{Admitted, Status, admit, read};
+use crate::error::invalid;
+use crate::tree::feed;
+
+/// How long a stranger may take to say hello, and likewise to read a refusal.
+const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Serves a connection until it ends.
+pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
+    let Some((request, Admitted { welcome, status })) = greet(&shared, &connection).await else {
+        return connection.close(0, "not let in");
+    };
+    let span = tracing::info_span!("session", client = welcome.name);
+    let (client, told) = (welcome.client, welcome.changes.through);
+    let writer = Arc::new(Writer::new(connection.clone()));
+    let (announcer, announcing) =
+        Announcer::new(&shared.engine, client, welcome.read_only, &status);
+    let session = Arc::new(Session { shared, connection, client, status, writer, announcer });
+    session.shared.writers.lock().insert(client, Arc::clone(&session.writer));
+    session.connection.set_max_message_bytes(MAX_MESSAGE_BYTES);
+    request.reply(encode(&Response::Welcome(Box::new(welcome))));
+
+    async {
+        tracing::info!(from = %session.connection.remote_addr(), "connected");
+        let reason = tokio::select! {
+            biased;
+            reason = session.ousted() => reason.into(),
+            error = session.accept_requests() => error.to_string(),
+            reason = session.feed(told) => reason,
+            () = announcing => session_ended().to_string(),
+        };
+        let code = if session.status.borrow().revoked { CLOSE_REVOKED } else { 0 };
+        session.connection.close(code, &reason);
+        tracing::info!(reason, "disconnected");
+    }
+    .instrument(span)
+    .await;
+    let mut writers = session.shared.writers.lock();
+    if writers.get(&client).is_some_and(|writer| Arc::ptr_eq(writer, &session.writer)) {
+        writers.remove(&client);
+    }
+}
+
+async fn greet(shared: &Shared, connection: &Connection) -> Option<(atp::Request, Admitted)> {
+    let _place = shared.strangers.try_acquire().ok()?;
+    let request = timeout(HELLO_TIMEOUT, connection.accept()).await.ok()?.ok()?;
+    let key = connection.peer();
+    let response = match decode(request.body()) {
+        Ok(Request::Hello { protocol: PROTOCOL_VERSION, hello }) => {
+            match shared.engine.run(move |engine| admit(engine, key, &hello)).await {
+                Ok(Ok(admitted)) => return Some((request, admitted)),
+                Ok(Err(refusal)) => Response::Refused(refusal),
+                Err(failure) => Response::Failed(failure),
+            }
+        }
+        // The hello of another version need not decode.
+        Ok(Request::Hello { .. }) | Err(_) => {
+            Response::Refused(Refusal::Protocol(PROTOCOL_VERSION))
+        }
+        Ok(_) => Response::Failed(invalid("the first request must be a hello")),
+    };
+    tracing::info!(from = %connection.remote_addr(), ?response, "not let in");
+    request.reply(encode(&response));
+    let _ = timeout(HELLO_TIMEOUT, connection.closed()).await;
+    None
+}
+
+struct Session {
+    shared: Arc<Shared>,
+    connection: Connection,
+    client: ClientId,
+    status: watch::Receiver<Status>,
+    writer: Arc<Writer>,
+    announcer: Announcer,
+}
+
+impl Session {
+    async fn ousted(&self) -> &'static str {
+        match self.status.clone().wait_for(|status| status.revoked).await {
+            Ok(_) => "this client has been revoked",
+            Err(_) => "a newer connection has taken over",
+        }
+    }
+
+    /// Sends changes as they come, one message at a time, so that a slow client gets fewer.
+    async fn feed(&self, mut told: JournalNumber) -> String {
+        let (client, mut status) = (self.client, self.status.clone());
+        while status.wait_for(|status| status.moment.due > told).await.is_ok() {
+            let page = self.shared.engine.run_for(client, move |engine| {
+                feed::changes(&mut engine.volume.tree, client, told)
+            });
+            let changes = match page.await {
+                Ok(changes) => changes,
+                Err(failure) => return failure.to_string(),
+            };
+            told = changes.through;
+            let callback = encode(&Callback::Changes(changes));
+            if let Err(error) = self.connection.call(priority::VALIDATE, callback).await {
+                return error.to_string();
+            }
+        }
+        self.ousted().await.into()
+    }
+
+    /// ATP bounds the requests that are unanswered, and so the tasks.
+    async fn accept_requests(self: &Arc<Self>) -> atp::Error {
+        loop {
+            match self.connection.accept().await {
+                Ok(call) => drop(tokio::spawn(Arc::clone(self).answer(call).in_current_span())),
+                Err(error) => return error,
+            }
+        }
+    }
+
+    async fn answer(self: Arc<Self>, call: atp::Request) {
+        let outcome = match decode(call.body()) {
+            // An install runs to its end, whether or not anyone still waits for it.
+            Ok(request @ Request::Store { after, .. }) => {
+                let applied = tokio::select! {
+                    applied = self.applied(after) => applied,
+                    () = call.cancelled() => return,
+                };
+                if applied { self.respond(request).await } else { Err(session_ended()) }
+            }
+            Ok(request) => tokio::select! {
+                outcome = self.respond(request) => outcome,
+                () = call.cancelled() => return,
+            },
+            Err(error) => Err(invalid(&error.to_string())),
+        };
+        let response = outcome.unwrap_or_else(|failure| {
+            tracing::debug!(%failure, "request failed");
+            Response::Failed(failure)
+        });
+        call.reply(encode(&response));
+    }
+
+    async fn respond(&self, request: Request) -> Result<Response, Failure> {
+        let (shared, client) = (&*self.shared, self.client);
+        Ok(match request {
+            Request::Hello { .. } => return Err(invalid("the client has said hello already")),
+            Request::Ping => Response::Done,
+            Request::List { directory, after } => {
+                let list = move |it: &mut _| read::list(it, client, directory, after.as_ref());
+                Response::Listing(shared.engine.run_for(client, list).await??)
+            }
+            Request::Fetch { file, offset, length } => {
+                Response::Fetched(fetch(shared, client, file, offset, length).await?)
+            }
+            Request::Announce { after, announcements } => {
+                self.announcer.announce(after, announcements).await?;
+                Response::Done
+            }
+            Request::Store { parts, .. } => {
+                Response::Stored(upload::store(shared, client, &self.writer, parts).await?)
+            }
+            Request::Space => {
+                Response::Space(shared.engine.run(|it| Ok(it.volume.disk.space()?)).await?)
+            }
+        })
+    }
+
+    /// Waits for an announcement to be applied, unless the session ends first.
+    async fn applied(&self, sequence: Sequence) -> bool {
+        self.status.clone().wait_for(|status| status.moment.applied >= sequence).await.is_ok()
+    }
+}

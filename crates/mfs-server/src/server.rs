@@ -1,0 +1,192 @@
+//! Starts a server, and runs it until it is told to stop.
+
+use std::ffi::OsString;
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use atp::{Config, Endpoint, Identity};
+use mfs_proto::limits::MAX_HELLO_BYTES;
+use mfs_proto::{DEFAULT_PORT, FileId, JournalNumber, PROTOCOL_NAME};
+use tokio::task::JoinSet;
+
+use crate::db::{Catalog, Db, Setting};
+use crate::disk::{Disk, Watcher};
+use crate::engine::{Engine, Handle, Volume, found_file};
+use crate::error::{Error, Result};
+use crate::net::{self, Shared};
+use crate::records::Counters;
+use crate::staging::Staging;
+use crate::state::{self, unusable};
+use crate::tree::{Tree, layout};
+
+/// How often an idle server takes in direct edits. A burst of them becomes one change.
+const TICK: Duration = Duration::from_millis(50);
+
+/// How long to wait after a failure of the server's own, such as a full disk, before trying again.
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+
+/// Clients send a keep-alive every 20 s, so this is three that were missed.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// What to serve, and how.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The directory to serve.
+    pub directory: PathBuf,
+    /// Where the key and the database are kept. It is made if need be.
+    pub state: PathBuf,
+    /// The UDP address to listen on. By default, all addresses on port 7440.
+    pub listen: Option<SocketAddr>,
+    /// The most inotify watches to use. Further directories are polled.
+    pub max_watches: usize,
+}
+
+impl Options {
+    /// The defaults for a directory and a state directory.
+    pub fn new(directory: impl Into<PathBuf>, state: impl Into<PathBuf>) -> Self {
+        Self {
+            directory: directory.into(),
+            state: state.into(),
+            listen: None,
+            max_watches: usize::MAX,
+        }
+    }
+}
+
+/// A server that has its state and its socket, and is ready to [`run`](Self::run).
+#[derive(Debug)]
+pub struct Server {
+    endpoint: Endpoint,
+    engine: Handle,
+    staging: Staging,
+}
+
+impl Server {
+    /// Opens the state, finishes what a crash left undone, and binds the socket.
+    pub async fn open(options: Options) -> Result<Self, Error> {
+        let opening = tokio::task::spawn_blocking(move || Self::open_blocking(&options));
+        opening.await.map_err(|error| Error::Stopped(error.to_string()))?
+    }
+
+    fn open_blocking(
+        Options { directory, state, listen, max_watches }: &Options,
+    ) -> Result<Self, Error> {
+        let unservable = |error| Error::Directory(directory.clone(), error);
+        let served = directory.canonicalize().map_err(unservable)?;
+        let disk = Disk::open(&served).map_err(unservable)?;
+        let lock = state::claim(state, &served)?;
+        let mut tree = Tree::new(Catalog::new(Db::open(state)?));
+        let identity = state::read_or_make_key(state)?;
+        adopt(&mut tree, &disk, &served).map_err(|fault| unusable(state, fault))??;
+        let endpoint = bind(*listen, &identity)?;
+        let staging =
+            Staging::open(state.join("staging")).map_err(|error| unusable(state, error))?;
+
+        let mut volume = Volume::new(tree, disk, Watcher::new(*max_watches), staging.clone());
+        recover(&mut volume, &staging, endpoint.local_addr())
+            .map_err(|fault| unusable(state, fault))?;
+        let engine =
+            Handle::start(volume, lock).map_err(|error| Error::Stopped(error.to_string()))?;
+        Ok(Self { endpoint, engine, staging })
+    }
+
+    /// The address that it listens on, with the real port.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.endpoint.local_addr()
+    }
+
+    /// Serves until `stop` completes. When this returns, the state directory is free again.
+    pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
+        let Self { endpoint, engine, staging } = self;
+        let shared = Arc::new(Shared::new(engine.clone(), staging));
+        let mut sessions = JoinSet::new();
+        let accept = async {
+            while let Some(connection) = endpoint.accept().await {
+                while sessions.try_join_next().is_some() {}
+                sessions.spawn(net::serve(Arc::clone(&shared), connection));
+            }
+        };
+        let tick = async {
+            loop {
+                let is_well = engine.run(Engine::chores).await.is_ok();
+                tokio::time::sleep(if is_well { TICK } else { RETRY_DELAY }).await;
+            }
+        };
+        let outcome = tokio::select! {
+            () = stop => Ok(()),
+            () = accept => Err(Error::Stopped("its socket has closed".into())),
+            () = engine.stopped() => Err(Error::Stopped("it met an internal error".into())),
+            never = tick => never,
+        };
+        endpoint.shutdown().await;
+        sessions.shutdown().await;
+        engine.stop().await;
+        outcome
+    }
+}
+
+/// Ties a new state to the directory, or checks that an old one describes it.
+fn adopt(tree: &mut Tree, disk: &Disk, served: &Path) -> Result<Result<(), Error>> {
+    let stat = disk.stat(&[])?.ok_or(io::Error::from(ErrorKind::NotFound))?;
+    match tree.catalog.find(FileId::ROOT)? {
+        None => {
+            tree.catalog.put_file(found_file(FileId::ROOT, &stat));
+            tree.catalog
+                .put_counters(Counters { journal: JournalNumber(1), last_id: FileId::ROOT });
+        }
+        Some(root) if root.inode() == Some(stat.inode) => {}
+        Some(_) => {
+            let former = tree.catalog.db().setting(Setting::Directory)?.unwrap_or_default();
+            let former = PathBuf::from(OsString::from_vec(former));
+            if former != served {
+                return Ok(Err(Error::OtherDirectory(served.into(), former)));
+            }
+            if disk.names(&[])?.is_empty() && tree.catalog.has_slots(FileId::ROOT)? {
+                return Ok(Err(Error::EmptyMountPoint(served.into())));
+            }
+            // It has been restored or copied back, which clients see as direct edits.
+            layout::edit_stamp(tree, FileId::ROOT, |stamp| stamp.inode = Some(stat.inode))?;
+        }
+    }
+    let path = served.as_os_str().to_owned().into_vec();
+    tree.catalog.db().set(Setting::Directory, &path).map(Ok)
+}
+
+fn recover(volume: &mut Volume, staging: &Staging, address: SocketAddr) -> Result<()> {
+    volume.tree.catalog.db().set(Setting::Address, &address)?;
+    volume.catch_up()?;
+    volume.flush()?;
+    for owed in staging.versions()? {
+        if volume.tree.catalog.debt(owed)?.is_none() {
+            staging.discard(owed);
+        }
+    }
+    Ok(())
+}
+
+fn bind(listen: Option<SocketAddr>, identity: &Identity) -> Result<Endpoint, Error> {
+    let config = Config::new(PROTOCOL_NAME)
+        .max_message_bytes(MAX_HELLO_BYTES)
+        .keep_alive(IDLE_TIMEOUT)
+        .idle_timeout(IDLE_TIMEOUT);
+    let bind = |address| {
+        Endpoint::server(address, identity, config.clone()).map_err(|error| match error {
+            atp::Error::Bind(cause) => Error::Listen(address, cause),
+            other => Error::Listen(address, io::Error::other(other)),
+        })
+    };
+    match bind(listen.unwrap_or((Ipv6Addr::UNSPECIFIED, DEFAULT_PORT).into())) {
+        // This host has no IPv6.
+        Err(Error::Listen(_, cause))
+            if listen.is_none() && cause.kind() != ErrorKind::AddrInUse =>
+        {
+            bind((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into())
+        }
+        bound => bound,
+    }
+}
