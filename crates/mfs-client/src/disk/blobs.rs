@@ -4,13 +4,12 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Record;
+use super::{Record, blocks};
 
 /// Well under the usual limit of 1,024 descriptors.
 const MAX_OPEN_BLOBS: usize = 128;
@@ -37,7 +36,7 @@ impl BlobDirectory {
     }
 
     pub fn read(&self, blob: BlobId, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        File::open(self.path(blob))?.read_exact_at(buffer, offset)
+        blocks::read(&File::open(self.path(blob))?, offset, buffer)
     }
 
     /// Makes the blobs' bytes and names survive a power cut.
@@ -102,11 +101,11 @@ impl Blobs {
     }
 
     pub fn read(&mut self, blob: BlobId, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.file(blob, &mut File::options())?.read_exact_at(buffer, offset)
+        blocks::read(self.file(blob, &mut File::options())?, offset, buffer)
     }
 
     pub fn write(&mut self, blob: BlobId, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.file(blob, &mut File::options())?.write_all_at(bytes, offset)?;
+        blocks::write(self.file(blob, &mut File::options())?, offset, bytes)?;
         self.records.push(Record::wrote(blob, offset, bytes));
         Ok(())
     }

@@ -6,6 +6,7 @@
 //! that order, so after a power cut no row speaks of bytes that are not there.
 
 mod blobs;
+mod blocks;
 mod database;
 mod record;
 mod state_directory;

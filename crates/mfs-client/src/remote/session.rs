@@ -10,6 +10,7 @@ use mfs_proto::{
     CLOSE_REVOKED, Callback, Changes, FileId, Hello, PROTOCOL_VERSION, Refusal, Request, Response,
     Sequence, Welcome, decode, encode, priority,
 };
+use rustix::time::{ClockId, clock_gettime};
 use tokio::time::{Instant, sleep};
 
 use super::{Dialer, Link, announcer, uploader};
@@ -25,6 +26,10 @@ const LISTEN_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The server may have much to rescan before it answers a hello.
 const HELLO_SILENCE: Duration = Duration::from_secs(25);
+
+/// A tick that takes much longer than it should shows that the laptop slept.
+const TICK: Duration = Duration::from_secs(1);
+const SUSPENSION: Duration = Duration::from_secs(5);
 
 /// Keeps a session that fails at once from being retried at full speed.
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -62,6 +67,19 @@ async fn dial(cache: &Cache, link: &Link, dialer: &Dialer) -> Connection {
     dialer.dial(link, || cache.with(|state| state.log.len() + state.uploads.len() > 0)).await
 }
 
+/// Waits until the laptop has slept. QUIC's timers stand still meanwhile, so the connection would
+/// seem alive long after the server has given it up, and no callback would come.
+async fn suspension() {
+    let since_boot = || Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap_or_default();
+    loop {
+        let before = since_boot();
+        sleep(TICK).await;
+        if since_boot().saturating_sub(before) > SUSPENSION {
+            return;
+        }
+    }
+}
+
 struct Session<'a> {
     cache: &'a Cache,
     link: &'a Link,
@@ -78,6 +96,7 @@ impl Session<'_> {
         link.set_connected(connection.clone());
         tokio::select! {
             successor = self.outlast_silence() => Ok(successor),
+            () = suspension() => Err(Error::Silent),
             Err(error) = self.take_callbacks() => Err(error),
             Err(error) = announcer::run(cache, link, connection, applied, announcement_delay) => {
                 Err(error)

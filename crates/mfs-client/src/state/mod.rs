@@ -189,3 +189,6 @@ impl State {
         if self.blobs.has_room_for(bytes)? { Ok(()) } else { Err(Need::Room.into()) }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -94,12 +94,14 @@ fn a_glance_at_a_large_file_or_overwriting_it_does_not_fetch_it() {
 }
 
 #[test]
-fn a_cache_file_that_has_gone_is_fetched_again() {
+fn a_damaged_cache_file_is_fetched_again() {
     let rig = serving_files(1);
     let mut laptop = rig.mount("laptop");
     assert!(is_fetched(&laptop, 0));
-    laptop.unmount();
-    rig.sh("rm ../laptop-state/blobs/*");
-    laptop.mount(&[]);
-    assert!(is_fetched(&laptop, 0));
+    for damage in ["rm $blob", "truncate -s 1000 $blob", "printf rot 1<> $blob"] {
+        laptop.unmount();
+        rig.sh(&format!("blob=$(echo ../laptop-state/blobs/*); {damage}"));
+        laptop.mount(&[]);
+        assert!(is_fetched(&laptop, 0), "{damage}");
+    }
 }
