@@ -14,7 +14,7 @@ INSERT INTO volume (id, segment, dead) VALUES (0, 0, x'00');
 CREATE TABLE node (
     id         INTEGER PRIMARY KEY,
     value      BLOB NOT NULL,    -- Node
-    unfinished INTEGER NOT NULL, -- it has a draft or unsent data, or is removed but was open
+    unfinished INTEGER NOT NULL, -- it has unsent work or a conflict, or is removed but was open
     last_used  INTEGER           -- NULL unless it has bytes that may be evicted
 ) STRICT;
 

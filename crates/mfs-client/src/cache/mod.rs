@@ -54,8 +54,7 @@ impl Cache {
 
         let nodes: Vec<Node> = reader.unfinished_nodes().await?;
         let unfinished: Vec<FileId> = nodes.iter().map(|node| node.attributes.id).collect();
-        saves::resume_uploads(&mut state, &nodes);
-        state.tree.load_nodes(&[], nodes);
+        state.resume(nodes);
         let cache = Arc::new(Self {
             recorded: Mutex::new(RecordedState { state, tail, records: Vec::new() }),
             reader: AsyncMutex::new(reader),

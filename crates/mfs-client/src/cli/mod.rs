@@ -2,6 +2,8 @@
 
 mod mount;
 mod report;
+mod rescue;
+mod resolve;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -48,6 +50,26 @@ enum Action {
         /// The mount point
         mountpoint: PathBuf,
     },
+    /// List what was changed both here and elsewhere
+    Conflicts {
+        /// The mount point, or any path in it
+        #[arg(default_value = ".")]
+        mountpoint: PathBuf,
+    },
+    /// Settle a conflict
+    Resolve {
+        /// The file, or its conflict copy
+        path: PathBuf,
+        #[command(flatten)]
+        choice: resolve::Choice,
+    },
+    /// Copy the files that a server never got out of a state directory
+    Rescue {
+        /// The state directory, or the mount point if it was mounted without --state
+        state: PathBuf,
+        /// A new directory to copy them to
+        destination: PathBuf,
+    },
 }
 
 pub fn main() -> ExitCode {
@@ -56,6 +78,9 @@ pub fn main() -> ExitCode {
         Action::Status { json, mountpoint } => status(&mountpoint, json),
         Action::Sync { mountpoint } => sync(&mountpoint),
         Action::Unmount { mountpoint } => unmount(&mountpoint),
+        Action::Conflicts { mountpoint } => resolve::list(&mountpoint),
+        Action::Resolve { path, choice } => resolve::resolve(&path, choice),
+        Action::Rescue { state, destination } => rescue::run(&state, &destination),
     };
     outcome.map_or_else(
         |complaint| {
@@ -75,7 +100,7 @@ fn status(path: &Path, json: bool) -> Result<(), Complaint> {
     }
 
     let mount = find(path)?;
-    let status: Status = reach(&mount)?.ask(Command::Status)?;
+    let status: Status = reach(&mount)?.ask(&Command::Status)?;
     if json {
         let json = Json { mountpoint: &mount.mountpoint.to_string_lossy(), status: &status };
         say(serde_json::to_string_pretty(&json).or_complain("cannot write JSON")?);
@@ -86,7 +111,7 @@ fn status(path: &Path, json: bool) -> Result<(), Complaint> {
 }
 
 fn sync(path: &Path) -> Result<(), Complaint> {
-    let status: Status = reach(&find(path)?)?.ask(Command::Sync)?;
+    let status: Status = reach(&find(path)?)?.ask(&Command::Sync)?;
     status.conflicts.iter().for_each(|it| warn(format_args!("conflict: {}", report::conflict(it))));
     if status.errors.is_empty() {
         return Ok(());
@@ -101,7 +126,7 @@ fn sync(path: &Path) -> Result<(), Complaint> {
 fn unmount(path: &Path) -> Result<(), Complaint> {
     let mount = find(path)?;
     match control::connect(&mount.state_directory) {
-        Ok(daemon) => report_parting(daemon.ask(Command::Unmount)?),
+        Ok(daemon) => report_parting(daemon.ask(&Command::Unmount)?),
         Err(_) => {
             mount_table::unmount(&mount.mountpoint, true)
                 .or_complain(format_args!("cannot unmount {:?}", mount.mountpoint))?;

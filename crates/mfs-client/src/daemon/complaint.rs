@@ -50,7 +50,7 @@ impl From<Error> for Complaint {
         let hint = match &error {
             Error::Refused(Refusal::Protocol(_)) => "run the same version of MFS on both sides",
             Error::Refused(Refusal::StateMismatch) => {
-                "keep this state directory if it has unsent work, and mount with a new one and a new ticket"
+                "copy unsent work out with `mfs rescue`, then mount with a new ticket and a new --state"
             }
             Error::Refused(_) => NEW_TICKET,
             Error::WrongKey => {

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use mfs_proto::{Name, Notice};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -16,6 +17,7 @@ use tokio::time::{sleep, timeout};
 use super::{Complain, Complaint};
 use crate::disk::{StateDirectory, blocking};
 use crate::fuse::mount_table;
+use crate::state::{State, Step, conflicts};
 use crate::volume::status::{Status, Unsent};
 use crate::volume::{self, Volume};
 
@@ -27,16 +29,22 @@ const SYNC_PATIENCE: Duration = Duration::from_secs(15);
 const HEARTBEAT: Duration = Duration::from_secs(1);
 const DAEMON_SILENCE: Duration = Duration::from_secs(10);
 
-const MAX_COMMAND_BYTES: u64 = 64 << 10;
+const MAX_COMMAND_BYTES: u64 = 1 << 20;
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub enum Command {
     /// Answered with a [`Status`].
     Status,
-    /// Answered with a [`Status`], whose conflicts and refusals then count as seen.
+    /// Answered with a [`Status`], whose refused updates then count as seen.
     Sync,
     /// Answered with an [`Unsent`], as the daemon ends.
     Unmount,
+    /// Answered with a list of [`conflicts::Unsettled`].
+    Conflicts,
+    /// Answered with the bytes, if any, that both sides of this conflict copy started from.
+    Base(Vec<Name>),
+    /// The conflicts at this path have been dealt with.
+    Dismiss(Vec<Name>),
 }
 
 type Ending = Option<Result<Unsent, Complaint>>;
@@ -88,11 +96,22 @@ impl Handler {
         match serde_json::from_str(&line)? {
             Command::Status => answer(&mut stream, self.status()).await,
             Command::Sync => answer(&mut stream, self.sync()).await,
+            Command::Conflicts => answer(&mut stream, self.run(|it| conflicts::list(it))).await,
+            Command::Base(copy) => {
+                answer(&mut stream, self.run(|state| conflicts::base_of(state, &copy))).await
+            }
+            Command::Dismiss(path) => {
+                answer(&mut stream, self.run(|state| conflicts::dismiss(state, &path))).await
+            }
             Command::Unmount => {
                 let mut ending = self.ending.subscribe();
                 answer(&mut stream, self.unmount(&mut ending)).await
             }
         }
+    }
+
+    async fn run<T>(&self, operation: impl FnMut(&mut State) -> Step<T>) -> Result<T, Complaint> {
+        Ok(self.volume.cache.run(operation).await?)
     }
 
     async fn status(&self) -> Result<Status, Complaint> {
@@ -102,7 +121,8 @@ impl Handler {
     async fn sync(&self) -> Result<Status, Complaint> {
         let Volume { cache, link, .. } = &*self.volume;
         volume::sync(cache, link, SYNC_PATIENCE).await?;
-        let seen = cache.with(|state| state.profile().notices.clone());
+        let mut seen = cache.with(|state| state.profile().notices.clone());
+        seen.retain(|notice| matches!(notice, Notice::Refused { .. }));
         let status = self.status().await?;
         if !seen.is_empty() {
             cache.with(|state| state.profile_mut().notices.retain(|it| !seen.contains(it)));
@@ -148,9 +168,9 @@ pub fn connect(state_directory: &Path) -> io::Result<Client> {
 }
 
 impl Client {
-    pub fn ask<T: DeserializeOwned>(mut self, command: Command) -> Result<T, Complaint> {
+    pub fn ask<T: DeserializeOwned>(mut self, command: &Command) -> Result<T, Complaint> {
         let mut exchange = || -> io::Result<Result<T, Complaint>> {
-            self.0.write_all((serde_json::to_string(&command)? + "\n").as_bytes())?;
+            self.0.write_all((serde_json::to_string(command)? + "\n").as_bytes())?;
             let mut lines = io::BufReader::new(&self.0).lines();
             let line = lines.find(|line| !line.as_ref().is_ok_and(String::is_empty));
             Ok(serde_json::from_str(&line.ok_or(io::ErrorKind::UnexpectedEof)??)?)

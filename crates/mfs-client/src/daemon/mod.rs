@@ -17,7 +17,7 @@ use tokio::time::timeout;
 
 pub use self::complaint::{Complain, Complaint};
 use self::control::Controller;
-pub use self::preflight::claim;
+pub use self::preflight::{claim, claim_existing};
 use crate::disk::StateDirectory;
 use crate::fuse::{self, mount_table};
 use crate::remote::Reach;

@@ -52,6 +52,17 @@ pub fn claim(
     Ok((mountpoint, directory))
 }
 
+/// Locks a state directory that has been used, given itself or the mount point that it belongs to.
+pub fn claim_existing(path: &Path) -> Result<StateDirectory, Complaint> {
+    let by_mountpoint = || default_state(&resolve_planned(path)).ok();
+    let mut candidates = std::iter::once(path.to_owned()).chain(by_mountpoint());
+    let state = candidates.find(|it| StateDirectory::exists(it)).ok_or_else(|| {
+        Complaint::new(format_args!("{path:?} is not a state directory, nor has it one"))
+            .hint("give the directory that was given to --state, or else the mount point")
+    })?;
+    lock(&state)
+}
+
 fn check_fuse() -> Result<(), Complaint> {
     let Err(error) = File::options().read(true).write(true).open("/dev/fuse") else {
         return Ok(());
@@ -95,7 +106,7 @@ fn lock(state: &Path) -> Result<StateDirectory, Complaint> {
                 std::thread::sleep(LOCK_INTERVAL);
                 continue;
             }
-            ClaimError::InUse => "run `mfs unmount` on that mount, or give another with --state",
+            ClaimError::InUse => "run `mfs unmount` on that mount first; each mount needs its own",
             ClaimError::NotOurs | ClaimError::Io(_) => "give a new or empty directory with --state",
         };
         let message = format!("cannot use the state directory {state:?}: {error}");

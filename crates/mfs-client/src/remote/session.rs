@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 use super::{Dialer, Link, announcer, uploader};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
-use crate::state::{State, Step, feed};
+use crate::state::{State, Step, conflicts, feed};
 
 /// With a call under way, this much silence is met with a ping, and as much again with a new dial.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -181,6 +181,7 @@ impl Session<'_> {
         }
         let changes = Arc::new(changes);
         self.cache.run(|state| feed::apply(state, &changes)).await?;
+        self.cache.run(conflicts::mark_copies).await?;
         self.cache.note_progress();
         Ok(())
     }

@@ -61,6 +61,8 @@ pub struct Body {
     pub cached: Option<Cached>,
     pub draft: Option<Draft>,
     pub unsent: Vec<Unsent>,
+    /// What our latest saves started from, should they have to be merged with someone else's.
+    pub base: Option<Cached>,
     /// The blobs that this file owns, and the bytes written to each.
     blobs: BTreeMap<BlobId, u64>,
 }
@@ -95,6 +97,23 @@ impl Body {
         put(&mut self.blobs, blobs, &mut layout, blob, offset, bytes)?;
         self.cached = Some(Cached { content, layout });
         Ok(())
+    }
+
+    /// Stores all of a version in a blob of its own.
+    pub fn store_whole(
+        &mut self,
+        blobs: &mut Blobs,
+        content: Content,
+        bytes: &[u8],
+    ) -> io::Result<Cached> {
+        let (mut layout, blob) = (Layout::default(), add_blob(&mut self.blobs, blobs)?);
+        put(&mut self.blobs, blobs, &mut layout, blob, 0, bytes)?;
+        Ok(Cached { content, layout })
+    }
+
+    /// Lets go of all that the server has too.
+    pub fn evict(&mut self) {
+        (self.cached, self.base) = (None, None);
     }
 
     /// The draft, started from `base` if there is none. What it keeps of `base` must be here.
@@ -137,7 +156,7 @@ impl Body {
 
     /// Discards the blobs that no layout uses any more.
     pub fn collect_garbage(&mut self, blobs: &mut Blobs) {
-        let layouts = (self.cached.iter().map(|cached| &cached.layout))
+        let layouts = (self.cached.iter().chain(&self.base).map(|cached| &cached.layout))
             .chain(self.draft.iter().map(|draft| &draft.layout))
             .chain(self.unsent.iter().map(|unsent| &*unsent.layout));
         let live: BTreeSet<BlobId> = layouts

@@ -188,10 +188,11 @@ pub fn doubt(state: &State, id: FileId) -> Step<Option<Doubt>> {
 
 /// Drops a file's cached bytes, unless they are open or unsent. Returns whether it did.
 pub fn evict(state: &mut State, id: FileId) -> Step<bool> {
-    let is_idle = |node: &Node| !node.is_in_use() && node.body.cached.is_some();
+    let is_idle =
+        |node: &Node| !node.is_in_use() && node.rivalry().is_none() && node.body.disk_bytes() > 0;
     let can_go = state.tree.find(id)?.is_some_and(is_idle);
     if can_go {
-        state.tree.node_mut(id)?.body.cached = None;
+        state.tree.node_mut(id)?.body.evict();
     }
     Ok(can_go)
 }

@@ -93,6 +93,10 @@ impl UpdateLog {
         }
     }
 
+    pub fn mentions(&self, file: FileId) -> bool {
+        self.index.contains_key(&Key::File(file))
+    }
+
     /// Whether to ignore what the server said of `key` when it had applied `applied`.
     ///
     /// The server will speak of it again after the entry that shadows it, so from now on that entry

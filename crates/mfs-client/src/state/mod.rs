@@ -5,6 +5,7 @@
 //! [`files`], [`saves`] and [`feed`]; the parts that they work on are the fields of [`State`].
 
 mod body;
+pub mod conflicts;
 pub mod feed;
 pub mod files;
 mod layout;
@@ -17,6 +18,7 @@ mod stale;
 mod tree;
 mod uploads;
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use mfs_proto::{
@@ -89,7 +91,7 @@ pub struct Profile {
     pub name: String,
     pub read_only: bool,
     pub space: Space,
-    /// Those that the user has not yet been shown.
+    /// Those that the user has yet to deal with.
     pub notices: Vec<Notice>,
 }
 
@@ -108,6 +110,8 @@ pub struct State {
     pub drafts: Drafts,
     pub feed: Feed,
     pub blobs: Blobs,
+    /// The files that are, or since the mount have been, conflict copies.
+    conflict_copies: BTreeSet<FileId>,
     /// What the kernel has cached and must be told to forget.
     pub stale: Vec<Stale>,
     /// Set while changes cannot be recorded. New ones are then refused.
@@ -132,12 +136,21 @@ impl State {
             drafts: Drafts::default(),
             feed: Feed::new(counters.cursor),
             blobs: Blobs::new(blobs, counters.last_blob),
+            conflict_copies: BTreeSet::new(),
             stale: Vec::new(),
             disk_failure: None,
             profile,
             profile_changed: false,
             recorded: counters,
         }
+    }
+
+    /// Takes up the nodes that the last mount left unfinished.
+    pub fn resume(&mut self, nodes: Vec<Node>) {
+        saves::resume_uploads(self, &nodes);
+        let copies = nodes.iter().filter(|node| node.rivalry().is_some());
+        self.conflict_copies.extend(copies.map(|node| node.attributes.id));
+        self.tree.load_nodes(&[], nodes);
     }
 
     pub fn profile(&self) -> &Profile {

@@ -6,7 +6,7 @@ use mfs_proto::{
 use rustix::io::Errno;
 
 use super::tree::Cookie;
-use super::{Node, State, Step, files, saves};
+use super::{Node, State, Step, conflicts, files, saves};
 
 /// About what one reply to the kernel holds.
 const ENTRIES_PER_READ: usize = 256;
@@ -141,6 +141,10 @@ pub fn rename(state: &mut State, from: &Place, to: &Place, may_replace: bool) ->
 
     // A rename is how a file is published, so its writes go first, even if it is still open.
     saves::cut(state, id)?;
+    if let Some(target) = target {
+        let base = conflicts::next_base(state, target)?;
+        conflicts::adopt_base(state, id, base)?;
+    }
     let now = Timestamp::now();
     let replaced = target.map(|target| unlink(state, target, now)).transpose()?;
     set_entry(state, from, None, now)?;

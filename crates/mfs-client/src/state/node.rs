@@ -4,6 +4,7 @@ use mfs_proto::{Attributes, Content, JournalNumber, Kind, Place, Seen, encode};
 use serde::{Deserialize, Serialize};
 
 use super::body::Body;
+use super::conflicts::Rivalry;
 use super::read_ahead::ReadAhead;
 use crate::disk::NodeRow;
 
@@ -19,6 +20,8 @@ pub struct Node {
     pub listed: bool,
     /// It lost its last name on this client, so what is still written to it is meant to vanish.
     pub removed_here: bool,
+    /// Set when it became a conflict copy. See [`rivalry`](Self::rivalry).
+    pub rivalry: Option<Rivalry>,
     pub body: Body,
     /// The cache's clock when it was last opened.
     pub last_used: u64,
@@ -42,6 +45,7 @@ impl Node {
             place,
             listed: false,
             removed_here: false,
+            rivalry: None,
             body: Body::default(),
             last_used: 0,
             opens: 0,
@@ -74,12 +78,19 @@ impl Node {
         self.attributes.links > 0
     }
 
+    /// What it contends for, while it still has a conflict copy's name.
+    pub fn rivalry(&self) -> Option<&Rivalry> {
+        let name = self.place.as_ref().filter(|_| self.is_named()).map(|place| &place.name);
+        self.rivalry.as_ref().filter(|rivalry| Some(&rivalry.copy) == name)
+    }
+
     pub fn is_in_use(&self) -> bool {
         self.opens > 0 || self.body.has_unsent_work()
     }
 
     pub fn row(&self) -> NodeRow {
-        let unfinished = self.body.has_unsent_work() || !self.is_named();
+        let unfinished =
+            self.body.has_unsent_work() || !self.is_named() || self.rivalry().is_some();
         let is_evictable = !unfinished && self.body.disk_bytes() > 0;
         NodeRow {
             value: encode(self),

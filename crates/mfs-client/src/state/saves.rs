@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use mfs_proto::{Content, FileId, Seen, Update, Version};
+use mfs_proto::{Content, FileId, Mode, Name, Seen, Update, Version};
 use tokio::time::Instant;
 
 use super::body::{Cached, Unsent};
-use super::{Node, State, Step, names};
+use super::{Layout, Node, State, Step, conflicts, names};
 use crate::error::Error;
 
 /// The files that have drafts, and when each was last written.
@@ -41,8 +41,10 @@ pub fn cut(state: &mut State, id: FileId) -> Step<()> {
         return Ok(());
     }
     let at = node.place.clone().ok_or(Error::Gone)?;
+    let merge_base = conflicts::next_base(state, id)?;
     let node = state.tree.node_mut(id)?;
     let Some(draft) = node.body.draft.take() else { return Ok(()) };
+    node.body.base = merge_base;
     let base = Seen { id, version: draft.content.version };
     let content = Content { version: Version::fresh(), ..draft.content };
     let update = Update::Write { base, content, at, mode: node.attributes.mode };
@@ -97,7 +99,7 @@ pub fn settle(state: &mut State, version: Version) -> Step<()> {
 }
 
 /// Queues the uploads that the last mount left.
-pub fn resume_uploads(state: &mut State, nodes: &[Node]) {
+pub(super) fn resume_uploads(state: &mut State, nodes: &[Node]) {
     let mut unsent: Vec<(FileId, &Unsent)> = (nodes.iter())
         .flat_map(|node| node.body.unsent.iter().map(|unsent| (node.attributes.id, unsent)))
         .collect();
@@ -126,6 +128,31 @@ pub fn recover_draft(state: &mut State, id: FileId) -> Step<()> {
     }
     state.tree.node_mut(id)?.body.draft = None;
     Ok(())
+}
+
+/// A saved version that the server does not have.
+#[derive(Debug)]
+pub struct UnsentFile {
+    pub path: Vec<Name>,
+    pub mode: Mode,
+    pub content: Content,
+    pub layout: Arc<Layout>,
+}
+
+/// Each file's newest first, and without those that a later one is based on.
+pub fn unsent_files(state: &State) -> Step<Vec<UnsentFile>> {
+    let mut files = Vec::new();
+    for id in state.uploads.files() {
+        let (node, path) = (state.tree.node(id)?, names::path(state, id)?);
+        let unsent = &node.body.unsent;
+        for Unsent { content, layout, .. } in unsent.iter().rev() {
+            if unsent.iter().all(|later| later.base != content.version) {
+                let (path, mode, layout) = (path.clone(), node.attributes.mode, layout.clone());
+                files.push(UnsentFile { path, mode, content: *content, layout });
+            }
+        }
+    }
+    Ok(files)
 }
 
 fn take_unsent(node: &mut Node, version: Version) -> Option<Unsent> {

@@ -266,7 +266,7 @@ impl Tree {
             let Some(Counted { node, disk_bytes }) = slot.as_deref_mut() else { continue };
             let is_dead = !node.is_named() && !node.is_in_use();
             if is_dead {
-                node.body.cached = None;
+                node.body.evict();
             }
             node.body.collect_garbage(blobs);
 

@@ -147,6 +147,10 @@ impl UploadQueue {
         self.uploads.len()
     }
 
+    pub fn files(&self) -> BTreeSet<FileId> {
+        self.uploads.values().map(|upload| upload.file).collect()
+    }
+
     pub fn bytes_left(&self) -> u64 {
         self.uploads.values().map(|upload| upload.size - upload.staged).sum()
     }

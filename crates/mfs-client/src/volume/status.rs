@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::cache::Cache;
 use crate::error::Result;
 use crate::remote::{Link, Reach};
+use crate::state::conflicts::{self, Unsettled};
 use crate::state::{State, Step, names};
 
 /// More refused files than this are counted as unsent but not named.
@@ -91,7 +92,7 @@ impl Status {
     }
 
     fn gather(state: &State, link: &Link) -> Step<Self> {
-        let (mut conflicts, mut errors) = (Vec::new(), Vec::new());
+        let mut errors = Vec::new();
         let mut error = |path: Option<&[Name]>, cause: &dyn ToString| {
             errors.push(Problem { path: path.map(show_path), cause: cause.to_string() });
         };
@@ -101,12 +102,14 @@ impl Status {
         }
         let profile = state.profile();
         for notice in &profile.notices {
-            match notice {
-                Notice::Refused { path, failure } => error(Some(path), failure),
-                Notice::Conflict { path, copy } => conflicts
-                    .push(Conflict { path: show_path(path), copy: copy.as_deref().map(show_path) }),
+            if let Notice::Refused { path, failure } = notice {
+                error(Some(path), failure);
             }
         }
+        let shown = |it: Unsettled| Conflict {
+            path: show_path(&it.path),
+            copy: it.copy.as_deref().map(show_path),
+        };
         Ok(Self {
             server: profile.address.escape_debug().to_string(),
             client: profile.name.escape_debug().to_string(),
@@ -117,7 +120,7 @@ impl Status {
                 bytes: state.tree.cache_bytes(),
                 limit_bytes: state.tree.cache_limit_bytes(),
             },
-            conflicts,
+            conflicts: conflicts::list(state)?.into_iter().map(shown).collect(),
             errors,
         })
     }

@@ -1,0 +1,79 @@
+//! `mfs rescue`: copies unsent files out of a state directory, with no server and no mount.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use mfs_proto::Name;
+use mfs_proto::limits::MAX_RANGE_BYTES;
+
+use super::{say, warn};
+use crate::cache::Cache;
+use crate::daemon::{self, Complain, Complaint};
+use crate::disk::BlobDirectory;
+use crate::state::saves::{self, UnsentFile};
+
+pub fn run(source: &Path, destination: &Path) -> Result<(), Complaint> {
+    let directory = daemon::claim_existing(source)?;
+    let is_taken = fs::read_dir(destination).is_ok_and(|mut entries| entries.next().is_some());
+    if is_taken {
+        let complaint = Complaint::new(format_args!("{destination:?} is not empty"));
+        return Err(complaint.hint("give a new directory, so that nothing is overwritten"));
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let (cache, files) = runtime.or_complain("cannot start threads")?.block_on(async {
+        let cache = Cache::open(&directory, u64::MAX).await?;
+        let files = cache.run(|state| saves::unsent_files(state)).await?;
+        Ok::<_, Complaint>((cache, files))
+    })?;
+
+    let mut failures = 0;
+    for file in &files {
+        match copy(file, cache.blobs(), destination) {
+            Ok(path) => say(format_args!("{path:?}")),
+            Err(error) => {
+                failures += 1;
+                let path: PathBuf = file.path.iter().map(Name::as_os_str).collect();
+                warn(format_args!("cannot rescue all of {path:?}: {error}"));
+            }
+        }
+    }
+    match failures {
+        0 if files.is_empty() => say("The server has every file that was saved with this state."),
+        0 => {}
+        _ => return Err(Complaint::new("not everything was rescued").hint("keep the state")),
+    }
+    Ok(())
+}
+
+fn copy(file: &UnsentFile, blobs: &BlobDirectory, destination: &Path) -> io::Result<PathBuf> {
+    let path = destination.join(file.path.iter().map(Name::as_os_str).collect::<PathBuf>());
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    let (path, output) = create_unique(path, u32::from(file.mode.0) | 0o600)?;
+    output.set_len(file.content.size)?;
+    // Damage in one range is no reason to leave the others behind.
+    let mut outcome = Ok(());
+    for (piece, blob) in file.layout.blob_pieces() {
+        for offset in piece.clone().step_by(MAX_RANGE_BYTES as usize) {
+            let mut bytes = vec![0; (piece.end - offset).min(MAX_RANGE_BYTES.into()) as usize];
+            outcome = outcome.and(blobs.read(blob, offset, &mut bytes));
+            output.write_all_at(&bytes, offset)?;
+        }
+    }
+    output.set_modified(file.content.modified.into())?;
+    output.sync_all()?;
+    outcome.map(|()| path)
+}
+
+/// A file can have two unsent versions, when one is bound for a conflict copy.
+fn create_unique(mut path: PathBuf, mode: u32) -> io::Result<(PathBuf, File)> {
+    loop {
+        match File::options().write(true).create_new(true).mode(mode).open(&path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                path.as_mut_os_string().push("~");
+            }
+            created => return Ok((path, created?)),
+        }
+    }
+}
