@@ -12,6 +12,8 @@ mod daemon;
 mod disk;
 mod error;
 mod fuse;
+#[cfg(test)]
+mod model;
 mod remote;
 mod state;
 mod volume;

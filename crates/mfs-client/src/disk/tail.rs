@@ -15,6 +15,7 @@ use std::path::{Path, PathBuf};
 
 use mfs_proto::{decode, encode};
 use rangemap::RangeSet;
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use serde::{Deserialize, Serialize};
 
 use super::record::checksum;
@@ -47,8 +48,8 @@ impl Tail {
         checkpointed: u64,
         blobs: &BlobDirectory,
     ) -> io::Result<(Self, Vec<Record>)> {
-        let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
-        Self::open_in_boot(boot, directory, checkpointed, blobs)
+        fs::create_dir_all(&directory)?;
+        Self::open_in_boot(this_boot(&directory)?, directory, checkpointed, blobs)
     }
 
     fn open_in_boot(
@@ -57,7 +58,6 @@ impl Tail {
         checkpointed: u64,
         blobs: &BlobDirectory,
     ) -> io::Result<(Self, Vec<Record>)> {
-        fs::create_dir_all(&directory)?;
         let mut operations: Vec<Vec<Record>> = Vec::new();
         let mut rebooted = false;
         let mut previous_length = None;
@@ -121,6 +121,15 @@ impl Tail {
         let mut needless = segments(directory)?.into_iter().filter(|&segment| segment <= last);
         needless.try_for_each(|segment| fs::remove_file(directory.join(segment.to_string())))
     }
+}
+
+/// Names the page cache that holds the directory's unsynced writes. A disk that was pulled out and
+/// mounted again has lost them as surely as in a reboot.
+fn this_boot(directory: &Path) -> io::Result<String> {
+    // Kernels before 6.8 give a mount id that may be used again.
+    const MOUNT_ID_UNIQUE: StatxFlags = StatxFlags::from_bits_retain(0x4000);
+    let mount = statx(CWD, directory, AtFlags::empty(), MOUNT_ID_UNIQUE)?.stx_mnt_id;
+    Ok(format!("{} {mount}", fs::read_to_string("/proc/sys/kernel/random/boot_id")?.trim()))
 }
 
 fn segments(directory: &Path) -> io::Result<Vec<u64>> {
@@ -194,6 +203,7 @@ mod tests {
     fn two_saves() -> TempDir {
         let root = TempDir::new().unwrap();
         let directory = BlobDirectory::create(root.path().join("blobs")).unwrap();
+        fs::create_dir(root.path().join("tail")).unwrap();
         let (mut tail, _) =
             Tail::open_in_boot("first".into(), root.path().join("tail"), 0, &directory).unwrap();
         let mut blobs = Blobs::new(directory, BlobId(0));

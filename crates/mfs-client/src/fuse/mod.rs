@@ -28,7 +28,8 @@ pub fn mount(
     let mut config = Config::default();
     config.mount_options = vec![
         MountOption::FSName(mount_table::escape(state_directory)),
-        MountOption::Subtype(mount_table::SUBTYPE.into()),
+        // fuser leaves its own `Subtype` out when root mounts.
+        MountOption::CUSTOM(format!("subtype={}", mount_table::SUBTYPE)),
         MountOption::DefaultPermissions,
         MountOption::NoAtime,
         MountOption::NoDev,

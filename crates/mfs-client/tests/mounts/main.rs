@@ -5,10 +5,14 @@
 #![allow(unreachable_pub, clippy::unwrap_used, clippy::panic, reason = "these are tests")]
 
 mod access;
+mod accidents;
 mod cache;
 mod commands;
+mod conflicts;
 mod crashes;
 mod direct_edits;
+mod disks;
+mod formats;
 mod outages;
 mod posix;
 mod programs;

@@ -1,11 +1,13 @@
 //! A dead link is a slow link whose queues do not drain.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::process::Signal;
 
-use crate::rig::{Rig, errno, eventually, noise};
+use crate::rig::{Rig, errno, eventually, is_root, noise, server_program};
 
 #[test]
 fn work_goes_on_while_the_server_is_stopped_and_arrives_afterwards() {
@@ -80,4 +82,65 @@ fn an_upload_resumes_across_restarts_of_both_sides() {
     laptop.mount(&[]);
     laptop.assert_delivered();
     assert!(laptop.link.bytes_up() - before < size as u64 * 2 / 3);
+}
+
+#[test]
+fn open_files_keep_working_through_a_new_address_a_suspend_and_a_server_restart() {
+    let rig = Rig::new();
+    let bytes = noise(1, 48 << 20);
+    fs::write(rig.served.join("large"), &bytes).unwrap();
+    let laptop = rig.mount("laptop");
+    let (mut reading, mut writing) =
+        (File::open(laptop.path("large")).unwrap(), File::create(laptop.path("log")).unwrap());
+    let upsets: [&dyn Fn(); 3] = [
+        &|| laptop.link.roam(),
+        &|| {
+            laptop.signal(Signal::STOP);
+            laptop.link.roam();
+            std::thread::sleep(Duration::from_secs(6));
+            laptop.signal(Signal::CONT);
+        },
+        &|| {
+            rig.kill_server();
+            rig.start_server("server-state");
+        },
+    ];
+    for (index, upset) in upsets.into_iter().enumerate() {
+        upset();
+        let mut found = vec![0; 1 << 20];
+        std::io::Seek::seek(&mut reading, std::io::SeekFrom::Start((index as u64) << 24)).unwrap();
+        reading.read_exact(&mut found).unwrap();
+        assert!(found == bytes[index << 24..][..1 << 20]);
+        write!(writing, "{index}").unwrap();
+        laptop.sync();
+        assert_eq!(rig.sh("cat log"), "012"[..=index]);
+    }
+}
+
+#[test]
+fn the_servers_name_is_looked_up_again() {
+    if !is_root() {
+        return;
+    }
+    let rig = Rig::new();
+    let script = r#"
+        trap 'kill -9 $(jobs -p)' EXIT
+        mkdir moving mount; echo 127.0.0.2 files > hosts; mount --bind hosts /etc/hosts
+        mkfifo ready
+        $SERVER serve moving --state moving-state --listen 127.0.0.2:0 > ready & server=$!
+        read -r line < ready; port=${line##*:}
+        $MFS mount $($SERVER invite laptop --address files:$port --state moving-state) mount \
+            --state mount-state --foreground > ready &
+        read -r line < ready
+        ls mount; kill $server; wait $server
+        $SERVER serve moving --state moving-state --listen 127.0.0.3:$port > ready &
+        read -r line < ready
+        echo 127.0.0.3 files > hosts
+        echo found > mount/note; $MFS sync mount; cat moving/note"#;
+    fs::write(rig.path("script"), script).unwrap();
+    let server = server_program();
+    assert_eq!(
+        rig.sh(&format!("cd ..; SERVER={server:?} unshare --mount bash -eu script")),
+        "found\n"
+    );
 }

@@ -5,7 +5,7 @@ use std::io::read_to_string;
 
 use rustix::io::Errno;
 
-use crate::rig::{Rig, errno, eventually, noise};
+use crate::rig::{Rig, errno, eventually, noise, stdout_of};
 
 #[test]
 fn a_reader_who_sees_a_marker_gets_the_large_file_that_was_saved_before_it() {
@@ -51,32 +51,25 @@ fn an_open_file_follows_appends_and_outlives_its_replacement() {
 }
 
 #[test]
-fn a_conflict_keeps_both_sides_and_says_so() {
-    let rig = Rig::serving("for name in edited renamed removed; do echo base > $name.txt; done");
-    let (laptop, colleague) = (rig.mount("laptop"), rig.mount("colleague"));
-    laptop.sh("cat *");
-    laptop.link.cut();
-    let work = |who: &str| {
-        format!(
-            "echo {who} > edited.txt; echo {who} >> edited.txt; echo {who} > made.txt
-            echo {who} > tmp-{who}; mv tmp-{who} renamed.txt; mkdir both; echo {who} > both/{who}"
-        )
-    };
-    laptop.sh(&format!("{}; echo mine > removed.txt", work("mine")));
-    colleague.sh(&format!("{}; rm removed.txt", work("theirs")));
-    colleague.sync();
-    laptop.link.restore();
+fn revoking_a_laptop_that_never_came_back_leaves_whole_documents_and_no_marks() {
+    let rig = Rig::serving(
+        "for name in in-place renamed aside; do echo old > $name; done
+        git init -q repo; cd repo; git config user.name test; git config user.email test@example.org
+        for i in 1 2; do head -c 1M /dev/urandom > $i; git add .; git commit -qm $i; git repack -dq; done",
+    );
+    let (mut writer, reader) = (rig.mount("writer"), rig.mount("reader"));
+    writer.sh("tar c . | wc -c");
+    writer.link.slow_to(64 << 10);
+    writer.sh("git -C repo gc -q; cp repo/1 in-place; cp repo/1 tmp; mv tmp renamed
+        mv aside aside~; cp repo/1 aside; rm aside~; cp repo/1 new");
+    eventually(|| writer.count("/unsent/updates"), 0);
+    writer.kill();
+    let check =
+        "cat in-place renamed aside*; git -C repo fsck --no-dangling; git -C repo log --format=%s";
+    assert_eq!(rig.sh(check), "old\nold\nold\n2\n1\n");
 
-    let said = String::from_utf8(laptop.mfs(&["sync"]).stderr).unwrap();
-    assert!(
-        said.contains("edited.txt was changed on both sides; yours is edited.conflict-laptop-")
-    );
-    assert_eq!(
-        rig.sh("grep -r . | sed 's/-laptop-[^.]*//' | sort | uniq -c | tr -s ' \n' ' '"),
-        " 1 both/mine:mine 1 both/theirs:theirs 2 edited.conflict.txt:mine 2 edited.txt:theirs \
-         1 made.conflict.txt:mine 1 made.txt:theirs 1 removed.txt:mine \
-         1 renamed.conflict.txt:mine 1 renamed.txt:theirs "
-    );
-    laptop.assert_catches_up();
-    colleague.assert_catches_up();
+    stdout_of(rig.admin(&["revoke", "writer"]));
+    reader.assert_catches_up();
+    assert_eq!(reader.sh(check), "old\nold\nold\n2\n1\n");
+    assert!(!reader.path("new").exists());
 }

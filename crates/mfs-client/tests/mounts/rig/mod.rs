@@ -1,6 +1,7 @@
 //! A server, and laptops that reach it through links of their own. Everything that a rig starts is
 //! ended when it is dropped, or when its test has run too long.
 
+mod disk;
 mod relay;
 mod snapshot;
 
@@ -8,7 +9,7 @@ use std::cell::Cell;
 use std::ffi::OsStr;
 use std::fmt::Debug;
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
@@ -21,6 +22,7 @@ use rand::{Rng, SeedableRng};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
+pub use self::disk::Disk;
 pub use self::relay::Relay;
 pub use self::snapshot::{assert_same_tree, differences};
 
@@ -119,7 +121,16 @@ impl Rig {
         let ticket = self.invite(name, link.address(), invite_options);
         let (mount, state) = (self.path(name), self.path(&format!("{name}-state")));
         fs::create_dir(&mount).unwrap();
-        Laptop { rig: self, name: name.into(), mount, state, ticket, link, daemon: None }
+        Laptop {
+            rig: self,
+            name: name.into(),
+            mount,
+            state,
+            ticket,
+            link,
+            environment: Vec::new(),
+            daemon: None,
+        }
     }
 
     pub fn mount(&self, name: &str) -> Laptop<'_> {
@@ -180,6 +191,7 @@ pub struct Laptop<'a> {
     pub state: PathBuf,
     pub ticket: String,
     pub link: Relay,
+    pub environment: Vec<(&'static str, String)>,
     daemon: Option<Pid>,
 }
 
@@ -187,6 +199,7 @@ impl Laptop<'_> {
     pub fn mount_command(&self) -> Command {
         let mut command = Command::new(MFS);
         command.args(["mount", &self.ticket]).arg(&self.mount).arg("--state").arg(&self.state);
+        command.envs(self.environment.clone());
         command
     }
 
@@ -206,6 +219,12 @@ impl Laptop<'_> {
     /// Does not wait for the daemon to end.
     pub fn signal(&self, signal: Signal) {
         kill_process(self.daemon.unwrap(), signal).unwrap();
+    }
+
+    /// Kills the daemon, and waits until it has let go of everything.
+    pub fn kill(&mut self) {
+        self.signal(Signal::KILL);
+        self.rig.reap(self.daemon.take().unwrap());
     }
 
     /// Runs `mfs` on this mount.
@@ -255,6 +274,18 @@ pub fn server_program() -> PathBuf {
     let program = Path::new(MFS).with_file_name("mfs-server");
     assert!(program.exists(), "mfs-server is not built; use `cargo test --workspace`");
     program
+}
+
+/// Whether a test that mounts disks or makes namespaces can go on. If not, it says so, and in CI fails.
+pub fn is_root() -> bool {
+    let is_root = rustix::process::geteuid().is_root();
+    if !is_root {
+        let notice = format!("NOT RUN: {} needs root\n", thread::current().name().unwrap());
+        assert!(std::env::var_os("CI").is_none(), "{notice}");
+        // Unlike `eprintln!`, this gets past the test harness.
+        std::io::stderr().write_all(notice.as_bytes()).unwrap();
+    }
+    is_root
 }
 
 pub fn run(command: &mut Command) -> Output {

@@ -1,4 +1,4 @@
-//! One laptop's link: a UDP relay on loopback that counts, and can be slowed or cut.
+//! One laptop's link: a UDP relay on loopback that counts, and can be slowed, cut or moved.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::atomic::Ordering::SeqCst;
@@ -10,6 +10,8 @@ use std::time::Duration;
 #[derive(Default)]
 struct Shared {
     laptop: Mutex<Option<SocketAddr>>,
+    /// The socket by which the server knows the laptop.
+    far: Mutex<Option<Arc<UdpSocket>>>,
     is_cut: AtomicBool,
     is_dropped: AtomicBool,
     /// Zero for no limit.
@@ -19,29 +21,36 @@ struct Shared {
 }
 
 pub struct Relay {
-    address: SocketAddr,
+    near: Arc<UdpSocket>,
     shared: Arc<Shared>,
 }
 
 impl Relay {
     pub fn to(server: SocketAddr) -> Self {
-        let bind = || Arc::new(UdpSocket::bind("127.0.0.1:0").unwrap());
-        let (near, far, shared) = (bind(), bind(), Arc::<Shared>::default());
-        let address = near.local_addr().unwrap();
-        forward(near.clone(), far.clone(), shared.clone(), move |shared, laptop, bytes| {
-            shared.bytes_up.fetch_add(bytes, SeqCst);
+        let relay = Self { near: bind(), shared: Arc::default() };
+        relay.roam();
+        forward(relay.near.clone(), relay.shared.clone(), move |shared, laptop, packet| {
+            shared.bytes_up.fetch_add(packet.len() as u64, SeqCst);
             *shared.laptop.lock().unwrap() = Some(laptop);
-            Some(server)
+            shared.far.lock().unwrap().iter().for_each(|far| _ = far.send_to(packet, server));
         });
-        forward(far, near, shared.clone(), |shared, _, bytes| {
-            shared.bytes_down.fetch_add(bytes, SeqCst);
-            *shared.laptop.lock().unwrap()
-        });
-        Self { address, shared }
+        relay
     }
 
     pub fn address(&self) -> SocketAddr {
-        self.address
+        self.near.local_addr().unwrap()
+    }
+
+    /// Gives the laptop a new address. What is sent to the old one is lost.
+    pub fn roam(&self) {
+        let (near, far) = (self.near.clone(), bind());
+        *self.shared.far.lock().unwrap() = Some(far.clone());
+        forward(far.clone(), self.shared.clone(), move |shared, _, packet| {
+            if shared.far.lock().unwrap().as_ref().is_some_and(|now| Arc::ptr_eq(now, &far)) {
+                shared.bytes_down.fetch_add(packet.len() as u64, SeqCst);
+                shared.laptop.lock().unwrap().iter().for_each(|to| _ = near.send_to(packet, to));
+            }
+        });
     }
 
     pub fn cut(&self) {
@@ -73,14 +82,18 @@ impl Drop for Relay {
     }
 }
 
+fn bind() -> Arc<UdpSocket> {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_read_timeout(Some(Duration::from_millis(500))).unwrap();
+    Arc::new(socket)
+}
+
 /// The receiving socket's buffer is the link's queue.
 fn forward(
     from: Arc<UdpSocket>,
-    to: Arc<UdpSocket>,
     shared: Arc<Shared>,
-    route: impl Fn(&Shared, SocketAddr, u64) -> Option<SocketAddr> + Send + 'static,
+    pass_on: impl Fn(&Shared, SocketAddr, &[u8]) + Send + 'static,
 ) {
-    from.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
     thread::spawn(move || {
         let mut packet = vec![0; 1 << 16];
         while !shared.is_dropped.load(SeqCst) {
@@ -89,10 +102,8 @@ fn forward(
             if let Some(microseconds) = (length as u64 * 1_000_000).checked_div(rate) {
                 thread::sleep(Duration::from_micros(microseconds));
             }
-            if !shared.is_cut.load(SeqCst)
-                && let Some(destination) = route(&shared, source, length as u64)
-            {
-                _ = to.send_to(&packet[..length], destination);
+            if !shared.is_cut.load(SeqCst) {
+                pass_on(&shared, source, &packet[..length]);
             }
         }
     });

@@ -1,0 +1,331 @@
+//! Plays one history, and checks the outcome.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use mfs_proto::{Request, Ticket, priority};
+use mfs_server::{Access, Invitation, Server};
+use parking_lot::Mutex;
+use sqlx::Connection;
+use tempfile::TempDir;
+use tokio::runtime::{Builder, Runtime};
+use tokio::time::timeout;
+
+use super::client::Client;
+use super::direct::{self, Direct};
+use super::history::{CLIENTS, History, Step, Work};
+use crate::disk::StateDirectory;
+use crate::error::Error;
+use crate::volume::{self, Options, Volume, Writeback};
+
+#[path = "../../tests/mounts/rig/relay.rs"]
+mod relay;
+use relay::Relay;
+
+/// Work whose files cannot be read in this time is skipped, as a person would give up.
+const LOOK_TIME: Duration = Duration::from_millis(300);
+
+/// Only a hang takes this long.
+const LIMIT: Duration = Duration::from_secs(40);
+
+pub type Tree = BTreeMap<String, Item>;
+
+/// A version goes by the numbers of the saves that it holds, and its hash.
+type Label = String;
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Item {
+    mode: u32,
+    links: u64,
+    version: Option<Label>,
+}
+
+impl Item {
+    pub fn new(mode: u32, links: u64, bytes: Option<&[u8]>) -> Self {
+        Self { mode, links, version: bytes.map(label) }
+    }
+}
+
+fn label(bytes: &[u8]) -> Label {
+    let text = str::from_utf8(bytes).unwrap();
+    let saves: Vec<&str> =
+        text.split('<').filter_map(|save| Some(save.split_once('>')?.0)).collect();
+    format!("{}:{:.6}", saves.join("+"), &*blake3::hash(bytes).to_hex())
+}
+
+/// Every version that was saved, and those that someone replaced or removed after reading them.
+#[derive(Debug, Default)]
+pub struct Ledger {
+    saved: Mutex<BTreeSet<Label>>,
+    replaced: Mutex<BTreeSet<Label>>,
+    spare_names: Mutex<u32>,
+}
+
+impl Ledger {
+    pub fn save(&self, bytes: &[u8]) {
+        self.saved.lock().insert(label(bytes));
+    }
+
+    pub fn replace(&self, bytes: &[u8]) {
+        self.replaced.lock().insert(label(bytes));
+    }
+
+    pub fn assert_was_saved(&self, bytes: &[u8]) {
+        let label = label(bytes);
+        assert!(self.saved.lock().contains(&label), "read {label}, which nobody saved");
+    }
+
+    pub fn spare_name(&self) -> String {
+        let mut count = self.spare_names.lock();
+        *count += 1;
+        format!("spare{count}")
+    }
+}
+
+/// A process, as far as a crash is concerned: dropping the runtime ends all that it was doing.
+fn process() -> Runtime {
+    Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
+}
+
+fn run<T: Send + 'static>(process: &Runtime, work: impl Future<Output = T> + Send + 'static) -> T {
+    let outcome = process.block_on(process.spawn(async { timeout(LIMIT, work).await }));
+    let outcome = outcome.unwrap_or_else(|failure| std::panic::resume_unwind(failure.into_panic()));
+    outcome.expect("a call hung")
+}
+
+/// Tries until `attempt` succeeds, since other threads are bringing that about.
+fn eventually<T>(mut attempt: impl FnMut() -> Result<T, String>) -> T {
+    let (start, mut pause) = (Instant::now(), Duration::from_millis(10));
+    loop {
+        match attempt() {
+            Ok(output) => return output,
+            Err(failure) => assert!(start.elapsed() < LIMIT, "{failure}"),
+        }
+        thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_secs(1));
+    }
+}
+
+fn start_server(root: &Path, address: SocketAddr) -> (Runtime, SocketAddr) {
+    let process = process();
+    let mut options = mfs_server::Options::new(root.join("served"), root.join("server"));
+    options.listen = Some(address);
+    let open = || run(&process, Server::open(options.clone())).map_err(|error| error.to_string());
+    let server = eventually(open);
+    let address = server.local_addr();
+    process.spawn(server.run(std::future::pending()));
+    (process, address)
+}
+
+struct Laptop {
+    running: Option<(Runtime, Arc<Volume>)>,
+    state: StateDirectory,
+    cache_limit_bytes: u64,
+    link: Relay,
+}
+
+impl Laptop {
+    fn start(&mut self, ticket: Option<Ticket>) {
+        let (process, cache_limit_bytes) = (process(), self.cache_limit_bytes);
+        let options =
+            Options { cache_limit_bytes, writeback: Writeback::Async, uses_priorities: true };
+        let volume = process.block_on(volume::start(&self.state, ticket, options));
+        self.running = Some((process, volume.unwrap()));
+    }
+
+    fn crash(&mut self) {
+        self.running = None;
+        // SQLite has a thread of its own, which a real crash would have stopped too.
+        let options = sqlx::sqlite::SqliteConnectOptions::new().filename(self.state.database());
+        process().block_on(async {
+            let mut database = sqlx::SqliteConnection::connect_with(&options).await.unwrap();
+            sqlx::query("BEGIN IMMEDIATE; COMMIT").execute(&mut database).await.unwrap();
+            database.close().await.unwrap();
+        });
+        self.start(None);
+    }
+
+    fn run<T: Send + 'static, F>(&self, ledger: &Arc<Ledger>, work: impl FnOnce(Client) -> F) -> T
+    where
+        F: Future<Output = T> + Send + 'static,
+    {
+        let (process, volume) = self.running.as_ref().unwrap();
+        run(process, work(Client { volume: volume.clone(), ledger: ledger.clone() }))
+    }
+}
+
+struct World {
+    laptops: Vec<Laptop>,
+    server: Option<Runtime>,
+    address: SocketAddr,
+    ledger: Arc<Ledger>,
+    root: TempDir,
+}
+
+pub fn play(history: &History) {
+    let mut world = World::new();
+    for (number, step) in history.0.iter().enumerate() {
+        tracing::info!(number, ?step);
+        world.take(number, *step);
+    }
+    world.check();
+}
+
+impl World {
+    fn new() -> Self {
+        let root = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
+        let own =
+            (0..CLIENTS).flat_map(|index| [format!("served/{index}"), format!("model/{index}")]);
+        for directory in own.chain(["served/shared/d".into(), "bin".into(), "model-bin".into()]) {
+            fs::create_dir_all(root.path().join(directory)).unwrap();
+        }
+        let (server, address) = start_server(root.path(), ([127, 0, 0, 1], 0).into());
+        let laptop = |index: usize| {
+            let link = Relay::to(address);
+            let mut invitation = Invitation::new(format!("client{index}"));
+            invitation.address = Some(link.address().to_string());
+            let ticket = Access::open(root.path().join("server")).unwrap().invite(&invitation);
+            let state = StateDirectory::claim(&root.path().join(format!("client{index}")));
+            // One cache is too small to keep much.
+            let cache_limit_bytes = if index == 0 { 64 << 10 } else { 1 << 30 };
+            let mut laptop =
+                Laptop { running: None, state: state.unwrap(), cache_limit_bytes, link };
+            laptop.start(Some(ticket.unwrap()));
+            laptop
+        };
+        let laptops = (0..CLIENTS).map(laptop).collect();
+        Self { laptops, server: Some(server), address, ledger: Arc::default(), root }
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.root.path().join(name)
+    }
+
+    fn direct(&self, area: &str, bin: &str) -> Direct<'_> {
+        Direct { area: self.path(area), bin: self.path(bin), ledger: &self.ledger }
+    }
+
+    fn take(&mut self, number: usize, step: Step) {
+        let text = |work: Work| match work {
+            Work::Save(_, _, size) => format!("<{number}>{}", ".".repeat(size)).into_bytes(),
+            _ => Vec::new(),
+        };
+        match step {
+            Step::Own(index, work) => {
+                let Some(outcome) = self.work(index, &index.to_string(), work, text(work)) else {
+                    return;
+                };
+                let model = self.direct(&format!("model/{index}"), "model-bin");
+                let expected = model.mirror(work, &text(work));
+                assert_eq!(
+                    outcome.is_ok(),
+                    expected.is_ok(),
+                    "{step:?}: {outcome:?}, {expected:?}"
+                );
+            }
+            Step::Shared(index, work) => _ = self.work(index, "shared", work, text(work)),
+            Step::Direct(work) => _ = self.direct("served/shared", "bin").work(work, &text(work)),
+            Step::Cut(index) => self.laptops[index].link.cut(),
+            Step::Slow(index) => self.laptops[index].link.slow_to(200 << 10),
+            Step::Restore(index) => self.laptops[index].link.restore(),
+            Step::Roam(index) => self.laptops[index].link.roam(),
+            Step::Crash(index) => self.laptops[index].crash(),
+            Step::CrashServer => {
+                self.server = None;
+                self.server = Some(start_server(self.root.path(), self.address).0);
+            }
+            Step::Pause(milliseconds) => thread::sleep(Duration::from_millis(milliseconds)),
+        }
+    }
+
+    /// `None` if it was given up for want of the server.
+    fn work(
+        &self,
+        index: usize,
+        area: &str,
+        work: Work,
+        text: Vec<u8>,
+    ) -> Option<Result<(), Error>> {
+        let area = area.to_owned();
+        let outcome = self.laptops[index].run(&self.ledger, |client| async move {
+            let sights = timeout(LOOK_TIME, client.look(&area, work)).await;
+            client.work(work, &sights.map_err(|_| Error::Silent)??, text).await
+        });
+        tracing::info!(?outcome);
+        match outcome {
+            Err(Error::Silent) => None,
+            Ok(()) | Err(Error::Posix(_) | Error::Gone | Error::NeverArrived) => Some(outcome),
+            Err(error) => panic!("{work:?}: {error}"),
+        }
+    }
+
+    fn check(&self) {
+        self.laptops.iter().for_each(|laptop| laptop.link.restore());
+        // A call has each client look for the server now, and not at its leisure.
+        thread::scope(|scope| {
+            for laptop in &self.laptops {
+                let sync = |Client { volume, .. }| async move {
+                    while volume.link.call(priority::VALIDATE, &Request::Ping).await.is_err() {}
+                    volume::sync(&volume.cache, &volume.link, LIMIT).await.unwrap();
+                    assert_eq!(volume.cache.with(|state| state.uploads.len()), 0);
+                };
+                scope.spawn(move || laptop.run(&self.ledger, sync));
+            }
+        });
+        let bin = direct::tree(&self.path("bin")).unwrap();
+        let served = eventually(|| self.converged(&bin));
+
+        for index in 0..CLIENTS {
+            let [served, model] = ["served", "model"]
+                .map(|side| direct::tree(&self.path(&format!("{side}/{index}"))).unwrap());
+            assert_eq!(
+                versions_and_modes(served),
+                versions_and_modes(model),
+                "client {index}'s own"
+            );
+        }
+        let kept: BTreeSet<&Label> =
+            served.values().chain(bin.values()).flat_map(|it| &it.version).collect();
+        let (saved, replaced) = (self.ledger.saved.lock(), self.ledger.replaced.lock());
+        let lost: Vec<&Label> =
+            saved.difference(&replaced).filter(|it| !kept.contains(it)).collect();
+        assert!(lost.is_empty(), "lost {lost:?} from {served:#?}");
+        let is_stray = |path: &&String| path.contains("/.mfs") || path.contains(".removed");
+        assert_eq!(served.keys().find(is_stray), None);
+        assert!(self.laptops.iter().all(|it| it.link.bytes_up() > 0 && it.link.bytes_down() > 0));
+    }
+
+    /// The served tree, if every client shows it.
+    fn converged(&self, bin: &Tree) -> Result<Tree, String> {
+        // The server need not count a link that lies outside the served directory.
+        let comparable = |mut tree: Tree| {
+            if bin.values().any(|item| item.links > 1) {
+                tree.values_mut().for_each(|item| item.links = 0);
+            }
+            tree
+        };
+        let served = comparable(direct::tree(&self.path("served")).map_err(|it| it.to_string())?);
+        for (index, laptop) in self.laptops.iter().enumerate() {
+            let shown = laptop.run(&self.ledger, |client| async move { client.tree().await });
+            let shown = comparable(shown.map_err(|error| format!("client {index}: {error}"))?);
+            let paths: BTreeSet<&String> = shown.keys().chain(served.keys()).collect();
+            let differences: Vec<_> =
+                (paths.into_iter().map(|it| (it, shown.get(it), served.get(it))))
+                    .filter(|(_, shown, served)| shown != served)
+                    .collect();
+            if !differences.is_empty() {
+                return Err(format!("client {index} and the server differ: {differences:?}"));
+            }
+        }
+        Ok(served)
+    }
+}
+
+/// A model's bin keeps links that the client removed.
+fn versions_and_modes(tree: Tree) -> BTreeMap<String, (Option<Label>, u32)> {
+    tree.into_iter().map(|(path, item)| (path, (item.version, item.mode))).collect()
+}
