@@ -87,6 +87,31 @@ pub fn mark_copies(state: &mut State) -> Step<()> {
     Ok(())
 }
 
+/// A rename over a file is a save of that file, and a rename to a free name may be the start of one.
+pub(super) fn note_rename(
+    state: &mut State,
+    id: FileId,
+    from: &Place,
+    replaced: Option<FileId>,
+) -> Step<()> {
+    let base = next_base(state, replaced.unwrap_or(id))?;
+    if replaced.is_some() {
+        return adopt_base(state, id, base);
+    }
+    state.tree.node_mut(id)?.body.base = base;
+    state.moved_aside = Some((from.clone(), id));
+    Ok(())
+}
+
+/// A new file where one has just been moved aside is a save of that one.
+pub(super) fn note_create(state: &mut State, id: FileId, at: &Place) -> Step<()> {
+    let aside = state.moved_aside.take_if(|(vacated, _)| vacated == at);
+    match aside.and_then(|(_, old)| state.tree.node(old).ok()) {
+        Some(old) => adopt_base(state, id, old.body.base.clone()),
+        None => Ok(()),
+    }
+}
+
 /// The base for a save that replaces what `id` holds now.
 ///
 /// An older ancestor only makes a merge harder, but one that the other side never had makes it
@@ -110,7 +135,7 @@ pub(super) fn next_base(state: &mut State, id: FileId) -> Step<Option<Cached>> {
 }
 
 /// Gives `id` its own copy of another file's base. A full disk costs only the chance to merge.
-pub(super) fn adopt_base(state: &mut State, id: FileId, base: Option<Cached>) -> Step<()> {
+fn adopt_base(state: &mut State, id: FileId, base: Option<Cached>) -> Step<()> {
     let body = &mut state.tree.node_mut(id)?.body;
     body.base = base.and_then(|base| {
         let bytes = bytes_of(&base, &mut state.blobs)?;

@@ -133,10 +133,10 @@ impl UpdateLog {
         }
     }
 
-    /// Takes back the newest entry of `file`, if that is unsent and only sets its modification time.
-    pub fn retract_touch(&mut self, file: FileId) {
-        let newest = self.index.get(&Key::File(file)).and_then(BTreeSet::last);
-        if let Some(entry) = newest.and_then(|newest| self.entries.get(newest))
+    /// Takes back the newest entries of `file` that are unsent and only set its modification time.
+    pub fn retract_touches(&mut self, file: FileId) {
+        while let Some(newest) = self.index.get(&Key::File(file)).and_then(BTreeSet::last)
+            && let Some(entry) = self.entries.get(newest)
             && entry.sequence > self.fixed
             && matches!(entry.update, Update::SetAttributes { mode: None, accessed: None, .. })
         {

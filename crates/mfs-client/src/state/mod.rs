@@ -22,7 +22,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use mfs_proto::{
-    Announcement, ClientId, FileId, JournalNumber, Notice, Seen, Sequence, Space, encode,
+    Announcement, ClientId, FileId, JournalNumber, Notice, Place, Seen, Sequence, Space, encode,
 };
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
@@ -112,6 +112,8 @@ pub struct State {
     pub blobs: Blobs,
     /// The files that are, or since the mount have been, conflict copies.
     conflict_copies: BTreeSet<FileId>,
+    /// The name that the last rename freed, and the file that had it.
+    moved_aside: Option<(Place, FileId)>,
     /// What the kernel has cached and must be told to forget.
     pub stale: Vec<Stale>,
     /// Set while changes cannot be recorded. New ones are then refused.
@@ -137,6 +139,7 @@ impl State {
             feed: Feed::new(counters.cursor),
             blobs: Blobs::new(blobs, counters.last_blob),
             conflict_copies: BTreeSet::new(),
+            moved_aside: None,
             stale: Vec::new(),
             disk_failure: None,
             profile,

@@ -82,7 +82,10 @@ pub fn create(state: &mut State, at: &Place, kind: &Kind, mode: u32) -> Step<Att
     set_entry(state, at, Some(id), now)?;
     state.log.append(now, Update::Create { at: at.clone(), id, kind: kind.clone(), mode });
     match kind {
-        Kind::File => files::open_new(state, id)?,
+        Kind::File => {
+            files::open_new(state, id)?;
+            conflicts::note_create(state, id, at)?;
+        }
         Kind::Directory => state.tree.start_listing(id)?,
         Kind::Symlink(_) => {}
     }
@@ -141,10 +144,7 @@ pub fn rename(state: &mut State, from: &Place, to: &Place, may_replace: bool) ->
 
     // A rename is how a file is published, so its writes go first, even if it is still open.
     saves::cut(state, id)?;
-    if let Some(target) = target {
-        let base = conflicts::next_base(state, target)?;
-        conflicts::adopt_base(state, id, base)?;
-    }
+    conflicts::note_rename(state, id, from, target)?;
     let now = Timestamp::now();
     let replaced = target.map(|target| unlink(state, target, now)).transpose()?;
     set_entry(state, from, None, now)?;
@@ -245,7 +245,7 @@ fn unlink(state: &mut State, id: FileId, now: Timestamp) -> Step<Unlinked> {
 fn log_directory_time(state: &mut State, directory: FileId) -> Step<()> {
     if let Some(node) = state.tree.find(directory)?.filter(|node| node.is_named()) {
         let (file, modified) = (node.seen(), Some(node.attributes.content.modified));
-        state.log.retract_touch(directory);
+        state.log.retract_touches(directory);
         let update = Update::SetAttributes { file, mode: None, accessed: None, modified };
         state.log.append(node.attributes.changed, update);
     }

@@ -148,7 +148,9 @@ pub fn unsent_files(state: &State) -> Step<Vec<UnsentFile>> {
         for Unsent { content, layout, .. } in unsent.iter().rev() {
             if unsent.iter().all(|later| later.base != content.version) {
                 let (path, mode, layout) = (path.clone(), node.attributes.mode, layout.clone());
-                files.push(UnsentFile { path, mode, content: *content, layout });
+                // The newest may have been given another time since.
+                let shown = Some(node.content()).filter(|it| it.version == content.version);
+                files.push(UnsentFile { path, mode, content: shown.unwrap_or(*content), layout });
             }
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atp::Fingerprint;
-use mfs_proto::Ticket;
+use mfs_proto::{FileId, Ticket};
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -20,6 +20,9 @@ const FIRST_CONTACT_TIME: Duration = Duration::from_secs(8);
 
 /// A later one works from its cache, and waits only to be able to report a refusal.
 const LATER_CONTACT_TIME: Duration = Duration::from_secs(2);
+
+/// A huge root goes on loading after the mount has returned.
+const ROOT_LISTING_TIME: Duration = Duration::from_millis(500);
 
 /// How long `--writeback logged` holds updates, as in the MFS paper.
 const LOGGED_DELAY: Duration = Duration::from_secs(1);
@@ -86,8 +89,7 @@ pub async fn start(
             return Err(StartError::Unreachable { address: dialer.address.clone(), cause });
         }
     }
-    cache.checkpoint().await?;
-    Ok(Arc::new(Volume {
+    let volume = Arc::new(Volume {
         fetcher: Fetcher::new(cache.clone(), link.clone()),
         cache,
         link,
@@ -95,5 +97,11 @@ pub async fn start(
         writeback: options.writeback,
         space_asked: Mutex::new(None),
         background: Mutex::new(background),
-    }))
+    });
+    if known_key.is_none() {
+        // Without this listing nothing could be saved, should the link drop before the first look.
+        _ = timeout(ROOT_LISTING_TIME, volume.read_directory(FileId::ROOT, 0)).await;
+    }
+    volume.cache.checkpoint().await?;
+    Ok(volume)
 }

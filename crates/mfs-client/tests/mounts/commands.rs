@@ -97,7 +97,13 @@ fn a_missing_fuse_device_is_named() {
     let rig = Rig::new();
     let laptop = rig.laptop("laptop", &[]);
     let mut command = Command::new("unshare");
-    command.args(["--mount", "sh", "-ec", r#"mount -t tmpfs none /dev; : > /dev/null; exec "$@""#, "sh"]);
+    command.args([
+        "--mount",
+        "sh",
+        "-ec",
+        r#"mount -t tmpfs none /dev; : > /dev/null; exec "$@""#,
+        "sh",
+    ]);
     command.arg(MFS).args(laptop.mount_command().get_args());
     assert_complains(run(&mut command), "cannot open /dev/fuse");
 }

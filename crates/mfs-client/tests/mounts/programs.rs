@@ -20,7 +20,8 @@ fn rsync_git_a_compiler_and_sqlite_work_and_all_of_it_reaches_a_colleague() {
         touch -d '2001-02-03 04:05:06.789012345' main.c part4"#,
     );
 
-    laptop.sh("rsync -a ../source/ project/");
+    // Unless told otherwise, rsync leaves a time alone that is right to the second.
+    laptop.sh("rsync -a --modify-window=-1 ../source/ project/");
     assert_eq!(laptop.sh("rsync -ai ../source/ project/"), "");
     assert_same_tree(&rig.path("source"), &laptop.path("project"));
 
