@@ -20,6 +20,10 @@ const MAX_JITTER_STEP: Duration = Duration::from_millis(15);
 /// Loss is averaged over about 100 packets: fewer would make 2% look like 10% now and then.
 const LOSS_BYTES: f64 = 150_000.0;
 
+/// With stamps out, this long without an ACK is a stall; or `STALL_ROUND_TRIPS`, if that is longer.
+const MIN_STALL: Duration = Duration::from_millis(200);
+const STALL_ROUND_TRIPS: u32 = 2;
+
 /// What one report shows.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sample {
@@ -53,6 +57,9 @@ pub(crate) struct Estimator {
     stamps: VecDeque<Stamp>,
     next_number: u16,
     delivered_bytes: u64,
+    delivered_at: Instant,
+    /// The last sample's round trip, until a stall has been passed over.
+    steady_rtt: Option<Duration>,
     loss: f64,
     /// The one-way delay with empty queues, plus the offset between the clocks.
     base_micros: Option<i64>,
@@ -68,6 +75,8 @@ impl Estimator {
             stamps: VecDeque::new(),
             next_number: 0,
             delivered_bytes: 0,
+            delivered_at: epoch,
+            steady_rtt: None,
             loss: 0.0,
             base_micros: None,
             base_rtt: Duration::MAX,
@@ -98,7 +107,16 @@ impl Estimator {
         number
     }
 
-    pub(crate) fn handle_delivered(&mut self, bytes: u64) {
+    pub(crate) fn handle_delivered(&mut self, now: Instant, bytes: u64) {
+        // Stamps that sat through a stall would say that the link is slow just as it comes back.
+        // One stall is passed over between samples, so a link that stays slow is still measured.
+        let waited = self.stamps.front().map(|stamp| now - stamp.sent.max(self.delivered_at));
+        let is_stall = |rtt: &mut Duration| waited > Some(MIN_STALL.max(*rtt * STALL_ROUND_TRIPS));
+        if self.steady_rtt.take_if(is_stall).is_some() {
+            self.stamps.clear();
+        }
+        self.delivered_at = now;
+
         self.delivered_bytes += bytes;
         self.loss *= (-(bytes as f64) / LOSS_BYTES).exp();
     }
@@ -118,6 +136,7 @@ impl Estimator {
         let stamp = self.stamps.drain(..=place).next_back()?;
         let rtt = (now - stamp.sent).max(Duration::from_micros(50));
         self.base_rtt = self.base_rtt.min(rtt);
+        self.steady_rtt = Some(rtt);
 
         // No more can have queued one way than both ways. Holding the base to that corrects for
         // clocks that drift or jump, and bounds what a false report can claim.

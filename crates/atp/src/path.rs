@@ -218,7 +218,7 @@ impl Path {
         drained: bool,
     ) {
         self.handle_heard(now);
-        self.estimator.handle_delivered(bytes);
+        self.estimator.handle_delivered(now, bytes);
         self.in_flight_bytes = in_flight_bytes;
         // What QUIC held of a cancelled message will never be sent.
         if drained && in_flight_bytes == 0 {

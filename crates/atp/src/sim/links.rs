@@ -316,3 +316,11 @@ async fn follows_the_link_down_when_the_application_never_fills_the_window() {
     sleep(secs(3)).await;
     check("median queue", queue(&rig, Way::Up, secs(5)).await.0, ..50.0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn keeps_its_window_through_a_stall() {
+    let shape = Shape { rates: vec![MB, MB, 0], step: ms(500), ..Shape::cafe() };
+    let rig = Rig::new(shape);
+    let upload = flood(&rig.client().await, STORE, Way::Up);
+    check("uplink used", rig.shares([&upload], secs(12)).await[0], 0.8..);
+}
