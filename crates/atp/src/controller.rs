@@ -32,7 +32,7 @@ const TARGET_BYTES: f64 = 2.5 * PACKET_BYTES;
 const JITTER_TOLERANCE: f64 = 2.5;
 /// This much comes from timers alone, and `TARGET_QUEUE` covers it.
 const TIMER_JITTER: Duration = Duration::from_micros(500);
-const MAX_TOLERATED_JITTER: Duration = Duration::from_millis(30);
+const MAX_TOLERATED_JITTER: Duration = Duration::from_millis(60);
 /// How far the window moves to its goal on one sample, of about eight each round trip.
 const SMOOTHING: f64 = 0.2;
 

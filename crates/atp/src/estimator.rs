@@ -16,7 +16,7 @@ const FILTERED_REPORTS: usize = 3;
 /// Jitter is averaged over about this many reports: several round trips.
 const JITTER_REPORTS: u32 = 32;
 /// A greater change between reports is a stall, which says nothing about the usual jitter.
-const MAX_JITTER_STEP: Duration = Duration::from_millis(15);
+const MAX_JITTER_STEP: Duration = Duration::from_millis(80);
 /// Loss is averaged over about 100 packets: fewer would make 2% look like 10% now and then.
 const LOSS_BYTES: f64 = 150_000.0;
 
