@@ -22,9 +22,10 @@ CREATE INDEX node_unfinished ON node (id) WHERE unfinished;
 CREATE INDEX node_last_used ON node (last_used) WHERE last_used IS NOT NULL;
 
 CREATE TABLE entry (
-    directory INTEGER NOT NULL,
-    name      BLOB NOT NULL,
-    file      INTEGER NOT NULL,
+    directory    INTEGER NOT NULL,
+    name         BLOB NOT NULL,
+    file         INTEGER NOT NULL,
+    is_directory INTEGER NOT NULL,
     PRIMARY KEY (directory, name)
 ) STRICT, WITHOUT ROWID;
 

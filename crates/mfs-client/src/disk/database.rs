@@ -8,7 +8,7 @@ use sqlx::migrate::MigrateError;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{Connection, QueryBuilder, Sqlite, SqliteConnection};
 
-use super::{Batch, BlobId};
+use super::{Batch, BlobId, EntryRow};
 use crate::error::{Error, Result};
 
 /// Each statement is a hop to another thread, so rows go many at a time.
@@ -71,13 +71,16 @@ impl Database {
         Ok(nodes)
     }
 
-    pub async fn entries(&mut self, directory: FileId) -> Result<Vec<(Name, FileId)>> {
-        let rows: Vec<(Vec<u8>, i64)> =
-            sqlx::query_as("SELECT name, file FROM entry WHERE directory = ?")
+    pub async fn entries(&mut self, directory: FileId) -> Result<Vec<(Name, EntryRow)>> {
+        let rows: Vec<(Vec<u8>, i64, bool)> =
+            sqlx::query_as("SELECT name, file, is_directory FROM entry WHERE directory = ?")
                 .bind(directory.0 as i64)
                 .fetch_all(&mut self.0)
                 .await?;
-        rows.into_iter().map(|(name, file)| Ok((Name::new(name)?, FileId(file as u64)))).collect()
+        let entry = |(name, file, is_directory): (Vec<u8>, i64, bool)| {
+            Ok((Name::new(name)?, EntryRow { file: FileId(file as u64), is_directory }))
+        };
+        rows.into_iter().map(entry).collect()
     }
 
     /// The next files with bytes to evict, after skipping the `skip` least recently used.
@@ -144,10 +147,14 @@ async fn write_entries(connection: &mut SqliteConnection, batch: &Batch) -> Resu
     let unlisted: Vec<_> = batch.unlisted.iter().map(|directory| [id(directory)]).collect();
     let (mut kept, mut deleted) = (Vec::new(), Vec::new());
     for (directory, entries) in &batch.entries {
-        for (name, file) in entries {
-            match file {
-                Some(file) => kept.push([id(directory), Cell::Blob(name.as_bytes()), id(file)]),
-                None => deleted.push([id(directory), Cell::Blob(name.as_bytes())]),
+        for (name, row) in entries {
+            let name = Cell::Blob(name.as_bytes());
+            match row {
+                Some(EntryRow { file, is_directory }) => {
+                    let is_directory = Cell::Integer(Some(i64::from(*is_directory)));
+                    kept.push([id(directory), name, id(file), is_directory]);
+                }
+                None => deleted.push([id(directory), name]),
             }
         }
     }

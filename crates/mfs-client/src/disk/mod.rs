@@ -14,7 +14,7 @@ mod tail;
 
 pub use blobs::{BlobDirectory, BlobId, Blobs};
 pub use database::Database;
-pub use record::{Batch, NodeRow, Record};
+pub use record::{Batch, EntryRow, NodeRow, Record};
 pub use state_directory::{ClaimError, StateDirectory};
 pub use tail::Tail;
 

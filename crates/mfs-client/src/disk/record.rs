@@ -12,7 +12,7 @@ use super::BlobId;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Record {
     Node(FileId, Option<NodeRow>),
-    Entry(Place, Option<FileId>),
+    Entry(Place, Option<EntryRow>),
     /// Deletes all of a directory's entries.
     Unlisted(FileId),
     Log(Sequence, Option<Bytes>),
@@ -23,7 +23,7 @@ pub enum Record {
         blob: BlobId,
         offset: u64,
         length: u32,
-        checksum: u64,
+        checksum: u32,
     },
     /// Nothing refers to the blob any more.
     Dead(BlobId),
@@ -31,7 +31,7 @@ pub enum Record {
 
 impl Record {
     pub fn wrote(blob: BlobId, offset: u64, bytes: &[u8]) -> Self {
-        Self::Wrote { blob, offset, length: bytes.len() as u32, checksum: checksum(bytes) }
+        Self::Wrote { blob, offset, length: bytes.len() as u32, checksum: crc32fast::hash(bytes) }
     }
 }
 
@@ -44,9 +44,10 @@ pub struct NodeRow {
     pub last_used: Option<u64>,
 }
 
-pub fn checksum(bytes: &[u8]) -> u64 {
-    let hash = blake3::hash(bytes);
-    u64::from_le_bytes(std::array::from_fn(|index| hash.as_bytes()[index]))
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EntryRow {
+    pub file: FileId,
+    pub is_directory: bool,
 }
 
 /// The net effect of many records: one checkpoint's work.
@@ -55,7 +56,7 @@ pub struct Batch {
     pub nodes: BTreeMap<FileId, Option<NodeRow>>,
     /// Emptied before `entries` are written.
     pub unlisted: BTreeSet<FileId>,
-    pub entries: BTreeMap<FileId, BTreeMap<Name, Option<FileId>>>,
+    pub entries: BTreeMap<FileId, BTreeMap<Name, Option<EntryRow>>>,
     pub log: BTreeMap<Sequence, Option<Bytes>>,
     pub counters: Option<Bytes>,
     pub profile: Option<Bytes>,

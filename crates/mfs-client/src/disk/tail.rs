@@ -13,12 +13,12 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use crc32fast::hash as checksum;
 use mfs_proto::{decode, encode};
 use rangemap::RangeSet;
 use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 use serde::{Deserialize, Serialize};
 
-use super::record::checksum;
 use super::{BlobDirectory, BlobId, Record};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -140,7 +140,7 @@ fn segments(directory: &Path) -> io::Result<Vec<u64>> {
 
 fn frame(value: &impl Serialize) -> Vec<u8> {
     let body = encode(value);
-    [&(body.len() as u64).to_le_bytes(), &checksum(&body).to_le_bytes(), &body[..]].concat()
+    [&(body.len() as u64).to_le_bytes()[..], &checksum(&body).to_le_bytes(), &body[..]].concat()
 }
 
 /// Takes the next frame, unless it is torn.
@@ -148,7 +148,7 @@ fn take_frame<T: serde::de::DeserializeOwned>(bytes: &mut &[u8]) -> Option<T> {
     let (length, rest) = bytes.split_first_chunk()?;
     let (expected, rest) = rest.split_first_chunk()?;
     let (body, rest) = rest.split_at_checked(u64::from_le_bytes(*length).try_into().ok()?)?;
-    let value = decode(body).ok().filter(|_| checksum(body) == u64::from_le_bytes(*expected))?;
+    let value = decode(body).ok().filter(|_| checksum(body) == u32::from_le_bytes(*expected))?;
     *bytes = rest;
     Some(value)
 }

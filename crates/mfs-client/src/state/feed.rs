@@ -225,7 +225,7 @@ fn adopt_entry(
     }
     match file {
         Some(attributes) => name_file(state, place, attributes, moment)?,
-        None if held.is_some() => state.tree.set_entry(place, None),
+        None if held.is_some() => state.tree.set_entry(place, None)?,
         None => {}
     }
     Ok(())
@@ -235,7 +235,7 @@ fn name_file(state: &mut State, at: &Place, attributes: &Attributes, moment: Mom
     let id = attributes.id;
     adopt(state, attributes, moment)?;
     if state.tree.entries(at.directory)?.get(&at.name) != Some(id) {
-        state.tree.set_entry(at, Some(id));
+        state.tree.set_entry(at, Some(id))?;
         let node = state.tree.node_mut(id)?;
         // An update of ours may shadow its attributes, and have taken what we thought its last name.
         node.attributes.links = node.attributes.links.max(1);

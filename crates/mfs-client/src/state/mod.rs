@@ -6,6 +6,7 @@
 
 mod body;
 pub mod conflicts;
+mod entries;
 pub mod feed;
 pub mod files;
 mod layout;

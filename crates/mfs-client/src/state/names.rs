@@ -5,7 +5,7 @@ use mfs_proto::{
 };
 use rustix::io::Errno;
 
-use super::tree::Cookie;
+use super::entries::Cookie;
 use super::{Node, State, Step, conflicts, files, saves};
 
 /// About what one reply to the kernel holds.
@@ -78,7 +78,7 @@ pub fn create(state: &mut State, at: &Place, kind: &Kind, mode: u32) -> Step<Att
         accessed: now,
         changed: now,
     };
-    state.tree.insert(Node::new(attributes.clone(), Some(at.clone())));
+    state.tree.insert(Node::new(attributes, Some(at.clone())));
     set_entry(state, at, Some(id), now)?;
     state.log.append(now, Update::Create { at: at.clone(), id, kind: kind.clone(), mode });
     match kind {
@@ -89,7 +89,7 @@ pub fn create(state: &mut State, at: &Place, kind: &Kind, mode: u32) -> Step<Att
         Kind::Directory => state.tree.start_listing(id)?,
         Kind::Symlink(_) => {}
     }
-    Ok(attributes)
+    Ok(state.tree.node(id)?.shown())
 }
 
 pub fn link(state: &mut State, id: FileId, at: &Place) -> Step<Attributes> {
@@ -222,8 +222,7 @@ fn is_within(state: &State, directory: FileId, ancestor: FileId) -> Step<bool> {
 fn set_entry(state: &mut State, at: &Place, file: Option<FileId>, now: Timestamp) -> Step<()> {
     let directory = &mut state.tree.node_mut(at.directory)?.attributes;
     (directory.content.modified, directory.changed) = (now, now);
-    state.tree.set_entry(at, file);
-    Ok(())
+    state.tree.set_entry(at, file)
 }
 
 /// Takes one name from a file. With the last go its uploads.

@@ -18,6 +18,7 @@ pub struct Node {
     pub place: Option<Place>,
     /// For a directory: its entries are cached, and the server has promised to keep them current.
     pub listed: bool,
+    pub subdirectories: u32,
     /// It lost its last name on this client, so what is still written to it is meant to vanish.
     pub removed_here: bool,
     /// Set when it became a conflict copy. See [`rivalry`](Self::rivalry).
@@ -44,6 +45,7 @@ impl Node {
             as_of: JournalNumber::default(),
             place,
             listed: false,
+            subdirectories: 0,
             removed_here: false,
             rivalry: None,
             body: Body::default(),
@@ -63,7 +65,9 @@ impl Node {
 
     /// The attributes that programs see.
     pub fn shown(&self) -> Attributes {
-        Attributes { content: self.content(), ..self.attributes.clone() }
+        let is_counted = self.listed && self.is_named();
+        let links = if is_counted { 2 + self.subdirectories } else { self.attributes.links };
+        Attributes { content: self.content(), links, ..self.attributes.clone() }
     }
 
     pub fn seen(&self) -> Seen {

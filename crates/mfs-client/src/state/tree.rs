@@ -3,14 +3,14 @@
 //! The database has the rest. Anything asked for that is not here is a [`Need`].
 
 use std::cell::Cell;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::hash::{DefaultHasher, Hasher};
+use std::collections::{BTreeSet, HashMap};
 
 use mfs_proto::{FileId, Name, Place, Seen};
 use rustix::io::Errno;
 
+use super::entries::Entries;
 use super::{Need, Node, Step};
-use crate::disk::{Blobs, Record};
+use crate::disk::{Blobs, EntryRow, Record};
 use crate::error::Error;
 
 /// Linux's longest path has no more components, so a longer walk to the root is going round.
@@ -19,49 +19,6 @@ const MAX_DEPTH: usize = 2048;
 /// The order of eviction is kept to this fraction of the cache, so that opening a file that was
 /// used a moment ago writes nothing.
 const RECENCY_STEPS: u64 = 64;
-
-/// A name's position in its directory. It is a hash, so it holds while other names come and go, and
-/// a program may remove entries as it reads them.
-pub type Cookie = u64;
-
-/// Those below are kept for `.` and `..`.
-const FIRST_COOKIE: Cookie = 3;
-
-#[derive(Debug, Default)]
-pub struct Entries(BTreeMap<Cookie, Vec<(Name, FileId)>>);
-
-impl Entries {
-    pub fn get(&self, name: &Name) -> Option<FileId> {
-        let bucket = self.0.get(&cookie(name))?;
-        bucket.iter().find(|(other, _)| other == name).map(|(_, id)| *id)
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn after(&self, start: Cookie) -> impl Iterator<Item = (Cookie, &Name, FileId)> {
-        self.0
-            .range(start.saturating_add(1)..)
-            .flat_map(|(cookie, bucket)| bucket.iter().map(|(name, id)| (*cookie, name, *id)))
-    }
-
-    fn set(&mut self, name: Name, file: Option<FileId>) {
-        let cookie = cookie(&name);
-        let bucket = self.0.entry(cookie).or_insert_with(|| Vec::with_capacity(1));
-        bucket.retain(|(other, _)| *other != name);
-        bucket.extend(file.map(|id| (name, id)));
-        if bucket.is_empty() {
-            self.0.remove(&cookie);
-        }
-    }
-}
-
-fn cookie(name: &Name) -> Cookie {
-    let mut hasher = DefaultHasher::new();
-    hasher.write(name.as_bytes());
-    (hasher.finish() >> 1).max(FIRST_COOKIE)
-}
 
 /// Something in memory, and whether it has been used since memory was last trimmed.
 #[derive(Debug)]
@@ -191,11 +148,19 @@ impl Tree {
     }
 
     /// Changes an entry of a directory whose [`entries`](Self::entries) are here.
-    pub fn set_entry(&mut self, place: &Place, file: Option<FileId>) {
-        if let Some(entries) = self.directories.get_mut(&place.directory) {
-            entries.get_mut().set(place.name.clone(), file);
-            self.records.push(Record::Entry(place.clone(), file));
+    pub fn set_entry(&mut self, place: &Place, file: Option<FileId>) -> Step<()> {
+        let row =
+            |file| self.node(file).map(|it| EntryRow { file, is_directory: it.is_directory() });
+        let (row, directory) = (file.map(row).transpose()?, place.directory);
+        let entries = self.directories.get_mut(&directory).ok_or(Need::Entries(directory))?;
+        let old = entries.get_mut().set(place.name.clone(), row);
+        self.records.push(Record::Entry(place.clone(), row));
+        let [gained, lost] = [row, old].map(|row| u32::from(row.is_some_and(|it| it.is_directory)));
+        if gained != lost {
+            let count = &mut self.node_mut(directory)?.subdirectories;
+            *count = (*count + gained).saturating_sub(lost);
         }
+        Ok(())
     }
 
     /// Makes a directory listed, and empty.
@@ -229,17 +194,17 @@ impl Tree {
         }
     }
 
-    pub fn load_entries(&mut self, directory: FileId, found: Vec<(Name, FileId)>) {
+    pub fn load_entries(&mut self, directory: FileId, found: Vec<(Name, EntryRow)>) {
         self.directories.entry(directory).or_insert_with(|| {
             let mut entries = Entries::default();
-            found.into_iter().for_each(|(name, id)| entries.set(name, Some(id)));
+            found.into_iter().for_each(|(name, row)| _ = entries.set(name, Some(row)));
             Resident::new(entries)
         });
     }
 
     /// How many nodes and entries are in memory.
     pub fn resident_count(&self) -> usize {
-        self.nodes.len() + self.directories.values().map(|dir| dir.value.0.len()).sum::<usize>()
+        self.nodes.len() + self.directories.values().map(|dir| dir.value.len()).sum::<usize>()
     }
 
     /// Starts to watch what is used, for [`trim`](Self::trim).

@@ -12,11 +12,14 @@ const SAVES: [&str; 3] = [
     "mv doc.txt doc.txt~; echo $who > doc.txt; rm doc.txt~",
 ];
 
-/// Does `mine` on a cut link while `theirs` happens on the server, first through a colleague and
-/// then directly. Checks the lines that the files end up with, and how many conflicts are listed.
-fn clash(cases: &[(&str, &str, &str, usize)]) {
+/// My script, theirs, the lines that the files end up with, and how many conflicts are listed.
+type Case = (&'static str, &'static str, &'static str, usize);
+
+/// Runs my script on a cut link while theirs runs on the server: once through a colleague's mount,
+/// and once directly.
+fn clash(cases: &[Case]) {
     let directories = || (0..2 * cases.len()).zip(cases.iter().cycle());
-    let each = |script: &dyn Fn(usize, &(&str, &str, &str, usize)) -> String| {
+    let each = |script: &dyn Fn(usize, &Case) -> String| {
         directories()
             .map(|(at, case)| format!("(cd {at}; {})\n", script(at, case)))
             .collect::<String>()

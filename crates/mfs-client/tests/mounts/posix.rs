@@ -26,12 +26,13 @@ fn a_script_of_everyday_commands_behaves_as_on_a_local_disk() {
         touch -d '1969-12-31 23:59:58.123456789' third; touch -hd '2100-01-01 00:00:00.1' soft
         touch -ad '2020-02-02 02:02:02.000000002' empty
         stat -c '%y' third soft; stat -c '%x' empty
-        find . -mindepth 1 \( -type d -printf '%p %m\n' -o -printf '%p %y %m %n %s %l\n' \) | sort
+        find . -mindepth 1 \( -type d -printf '%p %m %n\n' -o -printf '%p %y %m %n %s %l\n' \) | sort
         find . -type f | sort | xargs cksum"#;
     let rig = Rig::new();
     let laptop = rig.mount("laptop");
-    fs::create_dir(rig.path("local")).unwrap();
-    assert_eq!(laptop.sh(script), sh(&rig.path("local"), script));
+    // Not every file system counts a directory's links, but tmpfs does.
+    let local = tempfile::tempdir_in("/dev/shm").unwrap();
+    assert_eq!(laptop.sh(script), sh(local.path(), script));
     laptop.assert_delivered();
     assert_eq!(rig.sh("stat -c %i third"), rig.sh("stat -c %i moved/f"));
     rig.mount("colleague").assert_catches_up();
