@@ -32,6 +32,9 @@ const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// Clients send a keep-alive every 20 s, so this is three that were missed.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// Replies that one client has asked for and not read. Read-ahead needs a small part of this.
+const MAX_QUEUED_BYTES: usize = 256 << 20;
+
 /// What to serve, and how.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -172,6 +175,7 @@ fn recover(volume: &mut Volume, staging: &Staging, address: SocketAddr) -> Resul
 fn bind(listen: Option<SocketAddr>, identity: &Identity) -> Result<Endpoint, Error> {
     let config = Config::new(PROTOCOL_NAME)
         .max_message_bytes(MAX_HELLO_BYTES)
+        .max_queued_bytes(MAX_QUEUED_BYTES)
         .keep_alive(IDLE_TIMEOUT)
         .idle_timeout(IDLE_TIMEOUT);
     let bind = |address| {

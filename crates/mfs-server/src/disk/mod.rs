@@ -8,7 +8,7 @@ mod stat;
 mod step;
 mod watcher;
 
-use std::collections::HashSet;
+use std::collections::{HashSet, VecDeque};
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -16,7 +16,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use mfs_proto::{Kind, Name, Space};
-use rustix::fs::{Dir, Mode, OFlags, chmod, fstat, fstatvfs, open, openat, syncfs};
+use rustix::fs::{Dir, FileType, Mode, OFlags, chmod, fstat, fstatvfs, open, openat, syncfs};
 use rustix::io::Errno;
 
 pub(crate) use install::Landing;
@@ -26,6 +26,9 @@ pub(crate) use watcher::{Event, Watcher};
 
 /// Up to this many files are synced one by one. For more, one sync of their disk is quicker.
 const MAX_SINGLE_SYNCS: usize = 8;
+
+/// The search for a file's other links holds the engine up, so it ends after this many entries.
+const MAX_SEARCHED_ENTRIES: usize = 100_000;
 
 const PIN: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
@@ -143,6 +146,30 @@ impl Disk {
             names.extend(Name::new(entry?.file_name().to_bytes()));
         }
         Ok(names)
+    }
+
+    /// Directories that seem to hold a link to one of some inodes, nearest to the root first.
+    pub(crate) fn directories_linking(&self, inodes: &[Inode]) -> Vec<DiskPath> {
+        let numbers = HashSet::<u64>::from_iter(inodes.iter().map(|inode| inode.number));
+        let (mut found, mut queue) = (Vec::new(), VecDeque::from([DiskPath::new()]));
+        let mut budget = if inodes.is_empty() { 0 } else { MAX_SEARCHED_ENTRIES };
+        while let Some(path) = queue.pop_front().filter(|_| budget > 0) {
+            let Ok(Ok(entries)) = self.open_for_reading(&path, OFlags::DIRECTORY).map(Dir::new)
+            else {
+                continue;
+            };
+            for entry in entries.map_while(Result::ok).take(budget) {
+                budget -= 1;
+                let Ok(name) = Name::new(entry.file_name().to_bytes()) else { continue };
+                if numbers.contains(&entry.ino()) {
+                    found.push(path.clone());
+                } else if matches!(entry.file_type(), FileType::Directory | FileType::Unknown) {
+                    queue.push_back([&path[..], &[name]].concat());
+                }
+            }
+        }
+        found.dedup();
+        found
     }
 
     /// What each of some names in one directory holds.

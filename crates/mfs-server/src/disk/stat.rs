@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) struct Inode {
     /// 0 for the served directory's own device, whose number may change at a reboot.
     device: u64,
-    number: u64,
+    pub(super) number: u64,
     /// Tells a reused number apart, on file systems that record it.
     born: Option<(i64, u32)>,
 }

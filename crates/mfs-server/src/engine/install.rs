@@ -36,6 +36,7 @@ pub(crate) fn sizes(volume: &mut Volume, versions: Vec<Owed>) -> Result<Vec<Stan
 
 /// For each version, a nameless file on the disk where it belongs.
 pub(crate) fn blanks(volume: &mut Volume, versions: Vec<Owed>) -> Result<Vec<Standing<Blank>>> {
+    find_unseen_links(volume, &versions)?;
     let failures = prepare_directories(volume, &versions)?;
     let blank = |owed| {
         let Some((_, file)) = debt(volume, owed)? else { return Ok(Standing::Settled) };
@@ -106,6 +107,25 @@ fn plan_arrival(
     let landing = Landing { file: stamp, targets, temporary: layout::scratch_name(owed.version.0) };
     tree.plan.intent.arrivals.push(Arrival { owed, landing, places: file.names });
     Ok(Ok(()))
+}
+
+/// Reads the directories that hold the files' other links, so that those get the new versions too.
+fn find_unseen_links(volume: &mut Volume, versions: &[Owed]) -> Result<()> {
+    let mut inodes = Vec::new();
+    for &owed in versions {
+        let file = debt(volume, owed)?.map(|(_, file)| file).filter(|file| file.unseen_links > 0);
+        inodes.extend(file.and_then(|file| file.inode()));
+    }
+    for path in volume.disk.directories_linking(&inodes) {
+        let (mut names, mut next) = (path.into_iter(), Some(FileId::ROOT));
+        while let Some(directory) = next {
+            volume.freshen([directory])?;
+            let Some(name) = names.next() else { break };
+            let child = volume.tree.occupant(&Place { directory, name })?;
+            next = child.filter(File::is_directory).map(|child| child.id);
+        }
+    }
+    Ok(())
 }
 
 /// Sees that the directories in which versions belong are watched, on the disk, and have no ghost

@@ -42,6 +42,9 @@ pub(super) fn observe(
         if round.todo.is_empty() && round.has_lost_something()? {
             round.search(&mut searched)?;
         }
+        if round.todo.is_empty() {
+            round.clear_lost()?;
+        }
     }
     round.conclude()?;
     Ok(round.notes.unreadable)
@@ -211,8 +214,13 @@ impl Round<'_> {
         if slot.shown == slot.stored {
             self.displace(place)?;
         }
-        self.notes.departed.extend(slot.stored);
-        self.tree.store(place, None)
+        self.tree.store(place, None)?;
+        if let Some(id) = slot.stored {
+            self.notes.departed.insert(id);
+            // No event tells its other names that they have one link less.
+            self.tree.file(id)?.stored_at().iter().for_each(|other| self.suspect(other));
+        }
+        Ok(())
     }
 
     fn displace(&mut self, place: &Place) -> Result<()> {
@@ -328,8 +336,8 @@ impl Round<'_> {
         Ok(())
     }
 
-    /// What has not turned up is gone, except for unsent work: an edit beats a remove.
-    fn conclude(&mut self) -> Result<()> {
+    /// What has not turned up is gone, with all that was in it.
+    fn clear_lost(&mut self) -> Result<()> {
         let (mut next, mut cleared) = (0, HashSet::new());
         loop {
             let id = if let Some(id) = self.notes.departed.pop_first() {
@@ -351,6 +359,11 @@ impl Round<'_> {
                 }
             }
         }
+        Ok(())
+    }
+
+    /// Finds new names for unsent work that has lost its own: an edit beats a remove.
+    fn conclude(&mut self) -> Result<()> {
         for id in take(&mut self.notes.astray) {
             match self.tree.catalog.find(id)?.and_then(|directory| directory.body) {
                 Some(_) => self.watcher.poll(id),
