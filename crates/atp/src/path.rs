@@ -37,6 +37,13 @@ pub(crate) enum Gate {
     Shut { until: Instant, stamp: Option<Signal> },
 }
 
+/// A run of times, none far from the last, at which a borrower had to wait.
+#[derive(Clone, Copy, Debug)]
+struct Crowding {
+    since: Instant,
+    last: Instant,
+}
+
 pub(crate) struct Path {
     estimator: Estimator,
     drain: Drain,
@@ -50,6 +57,7 @@ pub(crate) struct Path {
     in_flight_bytes: u64,
     /// Since when there has always been something to send, and no pause.
     backlogged_since: Option<Instant>,
+    crowding: Option<Crowding>,
     stamped: Option<Instant>,
     heard: Instant,
     peer_capacity: Option<u64>,
@@ -69,6 +77,7 @@ impl Path {
             unsent_bytes: 0,
             in_flight_bytes: 0,
             backlogged_since: None,
+            crowding: None,
             stamped: None,
             heard: now,
             peer_capacity: None,
@@ -102,7 +111,20 @@ impl Path {
 
     pub(crate) fn poll_gate(&mut self, now: Instant, stance: Stance, borrowing: bool) -> Gate {
         self.stance = stance;
-        if self.drain.poll_paused(now) && !borrowing {
+        // Small messages that never stop coming are bulk. Were they to go on through a pause, their
+        // queue would be taken for a rival's, and competing with it would fill the buffer.
+        let rtt = self.rtt();
+        self.crowding.take_if(|run| now - run.last > rtt);
+        let is_crowded = self.crowding.is_some_and(|run| run.last - run.since >= rtt * 2);
+        let gate = self.gate(now, borrowing, !borrowing || is_crowded);
+        if borrowing && matches!(gate, Gate::Shut { .. }) {
+            self.crowding.get_or_insert(Crowding { since: now, last: now }).last = now;
+        }
+        gate
+    }
+
+    fn gate(&mut self, now: Instant, borrowing: bool, heeds_pauses: bool) -> Gate {
+        if self.drain.poll_paused(now) && heeds_pauses {
             self.backlogged_since = None;
             return self.shut(now, self.stamp_interval() / 2);
         }
@@ -149,7 +171,7 @@ impl Path {
 
     /// Notes that there is nothing to send.
     pub(crate) fn handle_idle(&mut self) {
-        self.backlogged_since = None;
+        (self.backlogged_since, self.crowding) = (None, None);
     }
 
     /// A stamp to ask for a sign of life, unless one has just been sent.

@@ -88,6 +88,8 @@ pub struct Hello {
     pub since: Option<JournalNumber>,
     /// The last of its announcements that it knows to have been applied.
     pub applied: Sequence,
+    /// The newest [`Moment::journal`] of which its cache holds anything.
+    pub latest: JournalNumber,
 }
 
 /// The start of a session.

@@ -180,6 +180,9 @@ pub(crate) struct Progress {
     /// The highest id that it has given a file.
     pub(crate) last_id: FileId,
     pub(crate) sidestep: Option<Sidestep>,
+    /// The journal's number when the server started, if the client has not been in since. A client
+    /// that knows of a later one knows what this state has forgotten.
+    pub(crate) ceiling: Option<JournalNumber>,
 }
 
 /// A client renamed a file that held an edit it had not seen. If it now reuses the name, it was

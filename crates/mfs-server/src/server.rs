@@ -162,6 +162,11 @@ fn adopt(tree: &mut Tree, disk: &Disk, served: &Path) -> Result<Result<(), Error
 
 fn recover(volume: &mut Volume, staging: &Staging, address: SocketAddr) -> Result<()> {
     volume.tree.catalog.db().set(Setting::Address, &address)?;
+    let catalog = &mut volume.tree.catalog;
+    let journal = catalog.counters()?.journal;
+    for client in catalog.db().clients()? {
+        catalog.edit_progress(client.id, |progress| _ = progress.ceiling.get_or_insert(journal))?;
+    }
     volume.catch_up()?;
     volume.flush()?;
     for owed in staging.versions()? {

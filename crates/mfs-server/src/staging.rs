@@ -4,13 +4,14 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind};
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use mfs_proto::{ClientId, ContentHash, ContentHasher, Data, Part, Version, decode, encode};
 use rangemap::RangeSet;
-use rustix::fs::{SeekFrom, seek, statvfs};
+use rustix::fs::{Advice, SeekFrom, fadvise, seek, statvfs};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +26,7 @@ const RESERVED_BYTES: u64 = 64 << 20;
 /// A large file is synced as it grows, or one sync of its disk would stall everyone for seconds.
 const SYNC_EVERY_BYTES: u64 = 32 << 20;
 
+const WRITEBACK_BYTES: u64 = 2 << 20;
 const COPY_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug)]
@@ -58,6 +60,15 @@ pub(crate) fn range_of(part: &Part) -> Option<Range<u64>> {
     Some(part.offset..part.offset.checked_add(length)?)
 }
 
+/// Has the disk start on each stretch that a write completes, so that the next sync finds little to do.
+fn start_writeback(file: &File, written: Range<u64>) {
+    let [start, end] = [written.start, written.end].map(|at| at - at % WRITEBACK_BYTES);
+    if let Some(length) = NonZeroU64::new(end - start) {
+        // Dirty pages are written, and stay cached.
+        _ = fadvise(file, start, Some(length), Advice::DontNeed);
+    }
+}
+
 impl Staging {
     pub(crate) fn open(directory: PathBuf) -> io::Result<Self> {
         fs::create_dir_all(&directory)?;
@@ -89,6 +100,7 @@ impl Staging {
                     return Err(ErrorKind::StorageFull.into());
                 }
                 file.write_all_at(bytes, range.start)?;
+                start_writeback(&file, range.clone());
                 if range.start / SYNC_EVERY_BYTES != range.end / SYNC_EVERY_BYTES {
                     file.sync_data()?;
                 }
@@ -125,6 +137,7 @@ impl Staging {
                 from.read_exact_at(chunk, offset)?;
                 hasher.update(chunk);
                 to.write_all_at(chunk, offset)?;
+                start_writeback(to, offset..offset + chunk.len() as u64);
                 offset += chunk.len() as u64;
                 unsynced += chunk.len() as u64;
                 if unsynced >= SYNC_EVERY_BYTES {

@@ -102,6 +102,19 @@ async fn a_bystander_hardly_notices() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_crowd_of_small_messages_is_not_taken_for_a_rival() {
+    let rig = Rig::new(Shape::cafe());
+    let client = rig.client().await;
+    for client in vec![client; 64] {
+        tokio::spawn(
+            async move { while exchange(&client, FETCH, Way::Up, 7 * KB).await.is_ok() {} },
+        );
+    }
+    let (_, p95) = queue(&rig, Way::Up, secs(12)).await;
+    check("p95 queue", p95, ..40.0);
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_open_overtakes_a_prefetch() {
     let rig = Rig::new(Shape::cafe());
     let client = rig.client().await;

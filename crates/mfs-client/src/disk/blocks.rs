@@ -3,11 +3,18 @@
 
 use std::fs::File;
 use std::io;
+use std::num::NonZeroU64;
 use std::os::unix::fs::FileExt;
+
+use rustix::fs::{Advice, fadvise};
 
 const BLOCK_BYTES: usize = 4096;
 const SUM_BYTES: usize = size_of::<u32>();
 const SLOT_BYTES: usize = SUM_BYTES + BLOCK_BYTES;
+
+/// The disk starts on each stretch of this size as it fills, since a large save is not announced
+/// until it has been synced.
+const WRITEBACK_BYTES: u64 = 2 << 20;
 
 pub fn read(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
     let (position, skip, count) = locate(offset, buffer.len());
@@ -42,7 +49,14 @@ pub fn write(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
         slot[..SUM_BYTES].copy_from_slice(&sum);
         (rest, end) = (later, index * SLOT_BYTES + start + now.len());
     }
-    file.write_all_at(&slots[..end], position)
+    file.write_all_at(&slots[..end], position)?;
+
+    let [start, end] = [position, position + end as u64].map(|at| at - at % WRITEBACK_BYTES);
+    if let Some(length) = NonZeroU64::new(end - start) {
+        // Dirty pages are written, and stay cached.
+        _ = fadvise(file, start, Some(length), Advice::DontNeed);
+    }
+    Ok(())
 }
 
 /// Where a range's first slot is, how far into that block the range starts, and how many it spans.

@@ -20,7 +20,7 @@ const LEAST_WAIT: Duration = Duration::from_secs(1);
 /// Silence shorter than this is a round trip, not news.
 const NOTABLE_SILENCE: Duration = Duration::from_secs(1);
 
-/// How long to let ATP's queue drain when it is full.
+/// How long to let ATP's queue drain when it is full, on either side.
 const QUEUE_FULL_PAUSE: Duration = Duration::from_millis(50);
 
 /// How things stand with the server.
@@ -90,7 +90,9 @@ impl Link {
         let reply = loop {
             match connection.call(priority, request.clone()).await {
                 Ok(reply) => break reply,
-                Err(atp::Error::QueueFull) => sleep(QUEUE_FULL_PAUSE).await,
+                Err(atp::Error::QueueFull | atp::Error::Unanswered) if !connection.is_closed() => {
+                    sleep(QUEUE_FULL_PAUSE).await;
+                }
                 Err(_) if connection.is_closed() => return Err(Error::Silent),
                 Err(error) => return Err(Error::BadReply(error.to_string())),
             }

@@ -120,7 +120,8 @@ impl Session<'_> {
     async fn greet(&self) -> Result<Sequence> {
         let durable = self.cache.durable();
         let secret = self.dialer.secret.clone();
-        let hello = Hello { secret, since: durable.cursor, applied: durable.applied };
+        let latest = self.cache.with(|state| state.feed.latest());
+        let hello = Hello { secret, since: durable.cursor, applied: durable.applied, latest };
         let request = encode(&Request::Hello { protocol: PROTOCOL_VERSION, hello });
         let call = self.connection.call(priority::VALIDATE, request).timeout(HELLO_SILENCE);
         let welcome = match decode(&call.await.map_err(|_| Error::Silent)?.body)? {

@@ -20,6 +20,8 @@ const MAX_NOTICES: usize = 256;
 #[derive(Debug, Default)]
 pub struct Feed {
     cursor: Option<JournalNumber>,
+    /// The newest moment of which the cache holds anything.
+    latest: JournalNumber,
     /// The cache is behind until the cursor is here.
     due: JournalNumber,
     /// For each directory whose listing is on its way, the callbacks that it may have missed.
@@ -29,12 +31,16 @@ pub struct Feed {
 }
 
 impl Feed {
-    pub fn new(cursor: Option<JournalNumber>) -> Self {
-        Self { cursor, ..Self::default() }
+    pub fn new(cursor: Option<JournalNumber>, latest: JournalNumber) -> Self {
+        Self { cursor, latest, ..Self::default() }
     }
 
     pub fn cursor(&self) -> Option<JournalNumber> {
         self.cursor
+    }
+
+    pub fn latest(&self) -> JournalNumber {
+        self.latest
     }
 
     pub fn has_reached(&self, number: JournalNumber) -> bool {
@@ -46,8 +52,9 @@ impl Feed {
         self.has_reached(self.due)
     }
 
-    pub fn expect(&mut self, moment: Moment) {
-        self.due = self.due.max(moment.due);
+    /// Notes that something from this moment is being used.
+    fn note(&mut self, moment: Moment) {
+        (self.due, self.latest) = (self.due.max(moment.due), self.latest.max(moment.journal));
     }
 
     /// Stops holding opens back for a callback that is not coming soon.
@@ -84,7 +91,7 @@ pub fn apply(state: &mut State, changes: &Arc<Changes>) -> Step<()> {
     }
     let feed = &mut state.feed;
     feed.cursor = feed.cursor.max(Some(changes.through));
-    feed.expect(moment);
+    feed.note(moment);
     feed.missed.values_mut().for_each(|missed| missed.push(changes.clone()));
     if changes.through >= moment.due {
         state.log.retire_through(moment.applied);
@@ -101,6 +108,7 @@ pub fn install_listing(state: &mut State, directory: FileId, pages: &[Listing]) 
     let entries = bring_up_to_date(directory, pages, &missed);
     state.tree.require(entries.values().map(|(attributes, _)| attributes.id))?;
     state.tree.start_listing(directory)?;
+    pages.iter().for_each(|page| state.feed.note(page.moment));
     for (name, (attributes, moment)) in entries {
         name_file(state, &Place { directory, name: name.clone() }, attributes, moment)?;
     }
@@ -144,6 +152,7 @@ fn bring_up_to_date<'a>(
 /// Takes the server's attributes for a file.
 pub fn adopt(state: &mut State, attributes: &Attributes, moment: Moment) -> Step<()> {
     let id = attributes.id;
+    state.feed.note(moment);
     if state.tree.find(id)?.is_none() {
         state.tree.insert(Node { as_of: moment.journal, ..Node::new(attributes.clone(), None) });
         return Ok(());

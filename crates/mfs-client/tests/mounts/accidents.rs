@@ -66,6 +66,25 @@ fn a_server_restored_from_a_backup_changes_nothing() {
 }
 
 #[test]
+fn a_restored_server_is_noticed_even_if_it_has_moved_on_and_the_client_only_read() {
+    let rig = Rig::serving("mkdir dir; echo text > dir/doc");
+    let (mut laptop, mut colleague) = (rig.mount("laptop"), rig.mount("colleague"));
+    colleague.sh("ls dir");
+    colleague.unmount();
+    rig.sh("cd ..; cp -a server-state backup");
+    laptop.sh("cat dir/doc");
+    laptop.unmount();
+
+    rig.kill_server();
+    rig.sh("cd ..; rm -r server-state; mv backup server-state");
+    rig.start_server("server-state");
+    colleague.mount(&[]);
+    colleague.sh("for i in $(seq 20); do echo $i > dir/$i; done");
+    colleague.sync();
+    assert_complains(run(&mut laptop.mount_command()), "restored from a backup");
+}
+
+#[test]
 fn a_directory_that_is_suddenly_empty_is_not_served() {
     let rig = Rig::new();
     let laptop = with_unsent_work(&rig);

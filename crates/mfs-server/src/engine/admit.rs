@@ -36,12 +36,16 @@ pub(crate) fn admit(
     };
     let progress = catalog.progress(client.id)?;
     let since = hello.since.unwrap_or(progress.pruned);
-    let remembered = progress.pruned..=catalog.counters()?.journal;
-    if !remembered.contains(&since) || hello.applied > progress.applied {
+    let ceiling = progress.ceiling.unwrap_or(catalog.counters()?.journal);
+    if since < progress.pruned
+        || since.max(hello.latest) > ceiling
+        || hello.applied > progress.applied
+    {
         // The ticket stays unspent.
         catalog.roll_back();
         return Ok(Err(Refusal::StateMismatch));
     }
+    catalog.edit_progress(client.id, |progress| progress.ceiling = None)?;
     catalog.db().note_visit(client.id, Timestamp::now())?;
     catalog.prune_journal(client.id, since)?;
     catalog.promise(feed::ROOT_ATTRIBUTES, client.id)?;

@@ -10,6 +10,7 @@ use super::Engine;
 use super::survey::Survey;
 use crate::disk::Reader;
 use crate::error::{Fault, Result, failure, invalid};
+use crate::records::Topic;
 use crate::tree::{debts, feed};
 
 /// Removed files that stay open for each client. Past it the one unused for longest is closed.
@@ -42,7 +43,11 @@ pub(crate) fn list(
             return Ok(Err(Failure::NotFound));
         }
     }
-    volume.tree.catalog.promise(directory, client)?;
+    if !volume.tree.catalog.promised(directory)?.contains(&client) {
+        volume.tree.catalog.promise(directory, client)?;
+        // A promise takes a number too, so that it is noticed if a restored state lacks it.
+        volume.tree.journal(&[], &Topic::File(directory))?;
+    }
     feed::listing(&mut volume.tree, client, directory, after).map(Ok)
 }
 

@@ -10,8 +10,8 @@ use super::{Tree, conflict, debts, layout};
 use crate::error::{Fault, Result, invalid};
 use crate::records::{Debt, Diversion, File, Hold, Owed, Sidestep, Topic};
 
-/// Paths of one-letter names reach Linux's `PATH_MAX` at twice this depth.
-const MAX_DEPTH: usize = 1024;
+/// Far deeper than real trees. A chain of directories costs time by the square of its depth.
+const MAX_DEPTH: usize = 256;
 
 /// How many announcements an editor may make between moving a file aside and reusing its name.
 const SIDESTEP_REACH: u64 = 16;

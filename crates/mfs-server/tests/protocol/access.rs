@@ -12,25 +12,25 @@ use crate::rig::{Laptop, Rig};
 #[tokio::test]
 async fn each_bad_ticket_is_refused_with_its_cause() {
     let rig = Rig::with(&[]);
-    let mut ann = rig.laptop("ann").await;
+    let mut amber = rig.laptop("amber").await;
     let withdrawn = rig.invite(&["withdrawn"]);
     rig.run(&["revoke", "withdrawn"]);
     for (ticket, refusal) in [
-        (ann.ticket.clone(), Refusal::TicketSpent),
+        (amber.ticket.clone(), Refusal::TicketSpent),
         (rig.invite(&["late", "--expires", "0s"]), Refusal::TicketExpired),
         (withdrawn, Refusal::Revoked),
-        (Ticket { secret: Secret::generate(), ..ann.ticket.clone() }, Refusal::NotInvited),
+        (Ticket { secret: Secret::generate(), ..amber.ticket.clone() }, Refusal::NotInvited),
     ] {
         assert_eq!(Laptop::new(ticket).connect(&rig).await, Err(refusal));
     }
-    assert_eq!(ann.connect(&rig).await, Ok(()));
-    assert!(matches!(ann.dial(&Rig::with(&[])).await, Err(atp::Error::WrongKey)));
+    assert_eq!(amber.connect(&rig).await, Ok(()));
+    assert!(matches!(amber.dial(&Rig::with(&[])).await, Err(atp::Error::WrongKey)));
 }
 
 #[tokio::test]
 async fn a_stranger_gets_nothing_but_a_refusal() {
     let rig = Rig::with(&[("secret", "text")]);
-    let stranger = Laptop::new(rig.invite(&["ann"]));
+    let stranger = Laptop::new(rig.invite(&["amber"]));
     let ask = async |body| {
         let (_endpoint, connection) = stranger.dial(&rig).await.unwrap();
         let reply = connection.call(priority::VALIDATE, body).await?;
@@ -46,84 +46,84 @@ async fn a_stranger_gets_nothing_but_a_refusal() {
 #[tokio::test]
 async fn a_read_only_client_changes_nothing_and_keeps_its_bytes() {
     let rig = Rig::with(&[("doc", "old"), ("other", "kept")]);
-    let mut ann = Laptop::new(rig.invite(&["ann", "--read-only"]));
-    ann.connect(&rig).await.unwrap();
-    ann.refresh().await;
+    let mut amber = Laptop::new(rig.invite(&["amber", "--read-only"]));
+    amber.connect(&rig).await.unwrap();
+    amber.refresh().await;
     let before = rig.disk();
-    ann.write("doc", "new");
-    ann.remove("other");
-    ann.announce().await;
-    assert_eq!(ann.store(ann.parts()).await, [Receipt::Failed(Failure::ReadOnly)]);
-    rig.assert_seen_by(&mut ann).await;
-    assert_eq!((rig.disk(), ann.notices()), (before, "doc:ReadOnly other:ReadOnly".into()));
+    amber.write("doc", "new");
+    amber.remove("other");
+    amber.announce().await;
+    assert_eq!(amber.store(amber.parts()).await, [Receipt::Failed(Failure::ReadOnly)]);
+    rig.assert_seen_by(&mut amber).await;
+    assert_eq!((rig.disk(), amber.notices()), (before, "doc:ReadOnly other:ReadOnly".into()));
 }
 
 #[tokio::test]
 async fn revoking_clears_the_marks_and_a_new_ticket_brings_the_work_back() {
     let rig = Rig::with(&[("in-place", "old"), ("by-rename", "old"), ("packs/old", "old")]);
-    let (mut ann, mut bob) = (rig.laptop("ann").await, rig.laptop("bob").await);
-    ann.write("in-place", "new");
-    ann.write("draft", "new");
-    ann.rename("draft", "by-rename");
-    ann.write("pack", "new");
-    ann.link("pack", "twin");
-    ann.create("unsaved", mfs_proto::Kind::File);
-    ann.remove("packs/old");
-    ann.remove("packs");
-    ann.announce().await;
+    let (mut amber, mut blue) = (rig.laptop("amber").await, rig.laptop("blue").await);
+    amber.write("in-place", "new");
+    amber.write("draft", "new");
+    amber.rename("draft", "by-rename");
+    amber.write("pack", "new");
+    amber.link("pack", "twin");
+    amber.create("unsaved", mfs_proto::Kind::File);
+    amber.remove("packs/old");
+    amber.remove("packs");
+    amber.announce().await;
 
-    rig.run(&["revoke", "ann"]);
-    let closed = ann.connection().closed().await;
+    rig.run(&["revoke", "amber"]);
+    let closed = amber.connection().closed().await;
     assert!(matches!(closed, atp::Error::Closed { code: CLOSE_REVOKED, .. }), "{closed:?}");
-    assert_eq!(ann.connect(&rig).await, Err(Refusal::Revoked));
-    rig.assert_seen_by(&mut bob).await;
+    assert_eq!(amber.connect(&rig).await, Err(Refusal::Revoked));
+    rig.assert_seen_by(&mut blue).await;
     assert_eq!(rig.files(), "by-rename=old in-place=old packs/old=old");
 
-    let id = ann.id;
-    ann.ticket = rig.invite(&["ann"]);
-    ann.connect(&rig).await.unwrap();
-    ann.write("unsaved", "new");
-    ann.write("by-rename", "newer");
-    ann.sync().await;
-    assert_eq!((ann.id, ann.notices()), (id, String::new()));
+    let id = amber.id;
+    amber.ticket = rig.invite(&["amber"]);
+    amber.connect(&rig).await.unwrap();
+    amber.write("unsaved", "new");
+    amber.write("by-rename", "newer");
+    amber.sync().await;
+    assert_eq!((amber.id, amber.notices()), (id, String::new()));
     assert_eq!(rig.files(), "by-rename=newer in-place=new pack=new twin=new unsaved=new");
-    rig.assert_seen_by(&mut bob).await;
-    rig.assert_seen_by(&mut ann).await;
+    rig.assert_seen_by(&mut blue).await;
+    rig.assert_seen_by(&mut amber).await;
 }
 
 #[tokio::test]
 async fn a_new_connection_takes_over() {
     let rig = Rig::with(&[]);
-    let ann = rig.laptop("ann").await;
-    let (_endpoint, second) = ann.dial(&rig).await.unwrap();
+    let amber = rig.laptop("amber").await;
+    let (_endpoint, second) = amber.dial(&rig).await.unwrap();
     let hello = Request::Hello { protocol: PROTOCOL_VERSION, hello: Hello::default() };
     second.call(priority::VALIDATE, encode(&hello)).await.unwrap();
-    assert!(matches!(ann.connection().closed().await, atp::Error::Closed { code: 0, .. }));
+    assert!(matches!(amber.connection().closed().await, atp::Error::Closed { code: 0, .. }));
 }
 
 #[tokio::test]
 async fn a_state_restored_on_either_side_is_refused() {
     let mut rig = Rig::with(&[]);
-    let mut ann = rig.laptop("ann").await;
+    let mut amber = rig.laptop("amber").await;
     rig.stop(rustix::process::Signal::TERM);
     let (database, backup) = (rig.state().join("state.db"), rig.home.path().join("backup"));
     fs::copy(&database, &backup).unwrap();
     rig.start();
-    ann.connect(&rig).await.unwrap();
-    ann.write("doc", "text");
-    ann.sync().await;
-    ann.connect(&rig).await.unwrap();
+    amber.connect(&rig).await.unwrap();
+    amber.write("doc", "text");
+    amber.sync().await;
+    amber.connect(&rig).await.unwrap();
 
     let mut through = None;
-    ann.heard.send_modify(|heard| through = heard.through.replace(JournalNumber(1)));
-    assert_eq!(ann.connect(&rig).await, Err(Refusal::StateMismatch));
-    ann.heard.send_modify(|heard| heard.through = through);
+    amber.heard.send_modify(|heard| through = heard.through.replace(JournalNumber(1)));
+    assert_eq!(amber.connect(&rig).await, Err(Refusal::StateMismatch));
+    amber.heard.send_modify(|heard| heard.through = through);
 
     rig.stop(rustix::process::Signal::TERM);
     fs::copy(&backup, &database).unwrap();
     rig.start();
-    assert_eq!(ann.connect(&rig).await, Err(Refusal::StateMismatch));
-    ann.announced = Sequence(0);
-    assert_eq!(ann.connect(&rig).await, Err(Refusal::StateMismatch));
+    assert_eq!(amber.connect(&rig).await, Err(Refusal::StateMismatch));
+    amber.announced = Sequence(0);
+    assert_eq!(amber.connect(&rig).await, Err(Refusal::StateMismatch));
     assert_eq!(rig.files(), "doc=text");
 }

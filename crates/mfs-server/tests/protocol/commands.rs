@@ -19,9 +19,9 @@ fn assert_fails(rig: &Rig, arguments: &str, cause: &str) {
 #[tokio::test]
 async fn each_mistake_gives_its_cause_and_a_next_step() {
     let mut rig = Rig::stopped(&[("sub/doc", "1")]);
-    assert_fails(&rig, "invite ann", "no server has run");
+    assert_fails(&rig, "invite amber", "no server has run");
     rig.start();
-    rig.laptop("ann").await;
+    rig.laptop("amber").await;
     std::os::unix::fs::symlink("served/sub", rig.home.path().join("link")).unwrap();
     for (arguments, cause) in [
         ("serve nowhere", "No such file"),
@@ -30,9 +30,9 @@ async fn each_mistake_gives_its_cause_and_a_next_step() {
         ("serve served --state served/state", "inside the served directory"),
         ("serve served --state link/new/state", "inside the served directory"),
         (&format!("serve served --state other --listen {}", rig.address), "in use"),
-        ("invite ann", "has that name already"),
+        ("invite amber", "has that name already"),
         ("invite a/b", "not a valid name"),
-        ("invite bob --address host", "not HOST:PORT"),
+        ("invite blue --address host", "not HOST:PORT"),
         ("revoke nobody", "no client or ticket"),
     ] {
         assert_fails(&rig, arguments, cause);
@@ -63,16 +63,20 @@ async fn a_newer_state_is_refused_untouched() {
 #[tokio::test]
 async fn clients_are_listed_and_the_server_stops_cleanly() {
     let mut rig = Rig::with(&[]);
-    let (ann, _bob) = (rig.laptop("ann").await, rig.laptop("bob").await);
-    assert_eq!(ann.ticket.address, rig.address);
-    let ticket = rig.invite(&["cy", "--read-only", "--expires", "7d", "--address", "[::1]:7"]);
+    let (amber, _blue) = (rig.laptop("amber").await, rig.laptop("blue").await);
+    assert_eq!(amber.ticket.address, rig.address);
+    let ticket = rig.invite(&["cyan", "--read-only", "--expires", "7d", "--address", "[::1]:7"]);
     assert_eq!(ticket.address, "[::1]:7");
-    rig.run(&["revoke", "bob"]);
+    rig.run(&["revoke", "blue"]);
     let table = rig.run(&["clients"]);
     let rows = Vec::from_iter(table.lines().skip(1).map(|row| row.split(',').next().unwrap()));
     assert_eq!(
         rows,
-        ["ann   read-write  enrolled", "bob   read-write  revoked", "cy    read-only   invited"]
+        [
+            "amber  read-write  enrolled",
+            "blue   read-write  revoked",
+            "cyan   read-only   invited"
+        ]
     );
     assert_eq!(rig.state().join("key").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     for signal in [Signal::TERM, Signal::INT] {
@@ -80,5 +84,5 @@ async fn clients_are_listed_and_the_server_stops_cleanly() {
         assert!(output.status.success() && output.stdout.is_empty(), "{output:?}");
         rig.start();
     }
-    assert!(matches!(ann.connection().closed().await, atp::Error::Closed { code: 0, .. }));
+    assert!(matches!(amber.connection().closed().await, atp::Error::Closed { code: 0, .. }));
 }

@@ -19,16 +19,16 @@ const WAYS_OF_SAVING: [Save; 3] = [
     },
 ];
 
-/// Ann's work reaches the server first. Gives the disk's files and Bob's notices.
+/// Amber's work reaches the server first. Gives the disk's files and Blue's notices.
 async fn clash(
     files: &[(&str, &str)],
-    ann: impl Fn(&mut Laptop),
-    bob: impl Fn(&mut Laptop),
+    amber: impl Fn(&mut Laptop),
+    blue: impl Fn(&mut Laptop),
 ) -> [String; 2] {
     let rig = Rig::with(files);
-    let mut laptops = [rig.laptop("ann").await, rig.laptop("bob").await];
-    ann(&mut laptops[0]);
-    bob(&mut laptops[1]);
+    let mut laptops = [rig.laptop("amber").await, rig.laptop("blue").await];
+    amber(&mut laptops[0]);
+    blue(&mut laptops[1]);
     for laptop in &mut laptops {
         laptop.sync().await;
     }
@@ -44,10 +44,10 @@ async fn edit_and_edit_in_every_way_of_saving() {
     for (way, first) in WAYS_OF_SAVING.into_iter().enumerate() {
         for (other, second) in WAYS_OF_SAVING.into_iter().enumerate() {
             let twice =
-                |bob: &mut Laptop| ["early", "bob"].into_iter().for_each(|it| second(bob, it));
+                |blue: &mut Laptop| ["early", "blue"].into_iter().for_each(|it| second(blue, it));
             assert_eq!(
-                clash(&[("doc.txt", "old")], |ann| first(ann, "ann"), twice).await,
-                ["doc.conflict-bob.txt=bob doc.txt=ann", "doc.txt>doc.conflict-bob.txt"],
+                clash(&[("doc.txt", "old")], |amber| first(amber, "amber"), twice).await,
+                ["doc.conflict-blue.txt=blue doc.txt=amber", "doc.txt>doc.conflict-blue.txt"],
                 "ways {way} and {other}"
             );
         }
@@ -57,24 +57,24 @@ async fn edit_and_edit_in_every_way_of_saving() {
 #[tokio::test]
 async fn equal_content_is_no_conflict() {
     for save in WAYS_OF_SAVING {
-        let first = |ann: &mut Laptop| WAYS_OF_SAVING[0](ann, "same");
-        let outcome = clash(&[("doc.txt", "old")], first, |bob| save(bob, "same")).await;
+        let first = |amber: &mut Laptop| WAYS_OF_SAVING[0](amber, "same");
+        let outcome = clash(&[("doc.txt", "old")], first, |blue| save(blue, "same")).await;
         assert_eq!(outcome, ["doc.txt=same", ""]);
     }
 }
 
 #[tokio::test]
 async fn queued_updates_follow_the_copy() {
-    let bob = |bob: &mut Laptop| {
-        bob.write("doc", "bob");
-        bob.chmod("doc", 0o600);
-        bob.rename("doc", "mine");
-        bob.write("scrap", "bob");
-        bob.remove("scrap");
+    let blue = |blue: &mut Laptop| {
+        blue.write("doc", "blue");
+        blue.chmod("doc", 0o600);
+        blue.rename("doc", "mine");
+        blue.write("scrap", "blue");
+        blue.remove("scrap");
     };
-    let ann = |ann: &mut Laptop| _ = ["doc", "scrap"].map(|path| ann.write(path, "ann"));
-    let outcome = clash(&[("doc", "old"), ("scrap", "old")], ann, bob).await;
-    assert_eq!(outcome, ["doc=ann mine=bob scrap=ann", ""]);
+    let amber = |amber: &mut Laptop| _ = ["doc", "scrap"].map(|path| amber.write(path, "amber"));
+    let outcome = clash(&[("doc", "old"), ("scrap", "old")], amber, blue).await;
+    assert_eq!(outcome, ["doc=amber mine=blue scrap=amber", ""]);
 }
 
 #[tokio::test]
@@ -99,10 +99,10 @@ async fn new_directories_of_one_name_merge_and_new_files_do_not() {
         }
     };
     assert_eq!(
-        clash(&[], work("ann"), work("bob")).await,
+        clash(&[], work("amber"), work("blue")).await,
         [
-            "new/ann=ann new/bob=bob new/both=ann new/both.conflict-bob=bob",
-            "new/both>new/both.conflict-bob"
+            "new/amber=amber new/blue=blue new/both=amber new/both.conflict-blue=blue",
+            "new/both>new/both.conflict-blue"
         ]
     );
 }
@@ -111,9 +111,11 @@ async fn new_directories_of_one_name_merge_and_new_files_do_not() {
 async fn of_two_renames_the_first_stands() {
     let files = [("a/x", "x"), ("b/y", "y")];
     let outcome =
-        clash(&files, |ann| ann.rename("a/x", "ann"), |bob| bob.rename("a/x", "bob")).await;
-    assert_eq!(outcome, ["ann=x b/y=y", "ann!"]);
-    let cycle = clash(&files, |ann| ann.rename("a", "b/a"), |bob| bob.rename("b", "a/b")).await;
+        clash(&files, |amber| amber.rename("a/x", "amber"), |blue| blue.rename("a/x", "blue"))
+            .await;
+    assert_eq!(outcome, ["amber=x b/y=y", "amber!"]);
+    let cycle =
+        clash(&files, |amber| amber.rename("a", "b/a"), |blue| blue.rename("b", "a/b")).await;
     assert_eq!(cycle, ["b/a/x=x b/y=y", "b!"]);
 }
 
@@ -133,15 +135,15 @@ async fn a_direct_edit_under_a_pending_version_keeps_the_name() {
         for path in ["served/doc.txt", "outside"] {
             let rig = Rig::with(&[("doc.txt", "old")]);
             fs::hard_link(rig.path("doc.txt"), rig.home.path().join("outside")).unwrap();
-            let mut bob = rig.laptop("bob").await;
-            save(&mut bob, "early");
-            bob.announce().await;
+            let mut blue = rig.laptop("blue").await;
+            save(&mut blue, "early");
+            blue.announce().await;
             fs::write(rig.home.path().join(path), "direct").unwrap();
-            bob.deliver(bob.unsent[0].0.version).await;
-            save(&mut bob, "bob");
-            bob.sync().await;
-            assert_eq!(rig.files(), "doc.conflict-bob.txt=bob doc.txt=direct");
-            assert_eq!(bob.notices(), "doc.txt>doc.conflict-bob.txt");
+            blue.deliver(blue.unsent[0].0.version).await;
+            save(&mut blue, "blue");
+            blue.sync().await;
+            assert_eq!(rig.files(), "doc.conflict-blue.txt=blue doc.txt=direct");
+            assert_eq!(blue.notices(), "doc.txt>doc.conflict-blue.txt");
         }
     }
 }
@@ -149,25 +151,25 @@ async fn a_direct_edit_under_a_pending_version_keeps_the_name() {
 #[tokio::test]
 async fn a_pending_file_outlives_the_direct_removal_of_its_directory() {
     let rig = Rig::with(&[("a/b/old", "old")]);
-    let mut bob = rig.laptop("bob").await;
-    bob.write("a/b/new", "bob");
-    bob.announce().await;
+    let mut blue = rig.laptop("blue").await;
+    blue.write("a/b/new", "blue");
+    blue.announce().await;
     fs::remove_dir_all(rig.path("a")).unwrap();
-    bob.sync().await;
-    assert_eq!(rig.files(), "a/b/new=bob");
-    rig.assert_seen_by(&mut bob).await;
+    blue.sync().await;
+    assert_eq!(rig.files(), "a/b/new=blue");
+    rig.assert_seen_by(&mut blue).await;
 }
 
 #[tokio::test]
 async fn a_direct_edit_brings_back_a_file_that_was_waiting_to_be_removed() {
     let rig = Rig::with(&[("a/doc", "old")]);
-    let mut bob = rig.laptop("bob").await;
-    bob.write("big", "bob");
-    bob.remove("a/doc");
-    bob.remove("a");
-    bob.announce().await;
+    let mut blue = rig.laptop("blue").await;
+    blue.write("big", "blue");
+    blue.remove("a/doc");
+    blue.remove("a");
+    blue.announce().await;
     rig.write("a/doc", "direct");
-    bob.sync().await;
-    assert_eq!(rig.files(), "a/doc=direct big=bob");
-    rig.assert_seen_by(&mut bob).await;
+    blue.sync().await;
+    assert_eq!(rig.files(), "a/doc=direct big=blue");
+    rig.assert_seen_by(&mut blue).await;
 }

@@ -34,44 +34,44 @@ fn edit_in_every_way(rig: &Rig) {
     rig.write("new/file", "2");
 }
 
-async fn assert_told(rig: &Rig, ann: &mut Laptop) {
-    let old = ann.view.paths();
+async fn assert_told(rig: &Rig, amber: &mut Laptop) {
+    let old = amber.view.paths();
     let gone = ["replaced", "d", "d/e", "d/e/lost"].map(|path| Change::Gone(old[path].id));
-    ann.hear(|heard| gone.iter().all(|change| heard.changes.contains(change))).await;
-    ann.hear(|heard| heard.view.get("new").is_some()).await;
-    rig.assert_seen_by(ann).await;
+    amber.hear(|heard| gone.iter().all(|change| heard.changes.contains(change))).await;
+    amber.hear(|heard| heard.view.get("new").is_some()).await;
+    rig.assert_seen_by(amber).await;
     for path in ["edited", "disguised"] {
-        assert_eq!(ann.get(path).id, old[path].id);
-        assert_ne!(ann.get(path).content.version, old[path].content.version, "{path}");
+        assert_eq!(amber.get(path).id, old[path].id);
+        assert_ne!(amber.get(path).content.version, old[path].content.version, "{path}");
     }
-    assert_eq!(ann.get("a/b/moved").seen(), old["a/moved"].seen());
-    assert_eq!(ann.get("a/b/c/kept"), old["b/c/kept"]);
+    assert_eq!(amber.get("a/b/moved").seen(), old["a/moved"].seen());
+    assert_eq!(amber.get("a/b/c/kept"), old["b/c/kept"]);
 }
 
 #[tokio::test]
 async fn clients_are_called_back() {
     let rig = Rig::with(FILES);
-    let mut ann = rig.laptop("ann").await;
+    let mut amber = rig.laptop("amber").await;
     edit_in_every_way(&rig);
-    assert_told(&rig, &mut ann).await;
+    assert_told(&rig, &mut amber).await;
 }
 
 #[tokio::test]
 async fn edits_made_while_the_server_was_down_are_in_the_welcome() {
     let mut rig = Rig::with(FILES);
-    let mut ann = rig.laptop("ann").await;
+    let mut amber = rig.laptop("amber").await;
     rig.crash();
     edit_in_every_way(&rig);
     rig.start();
-    ann.connect(&rig).await.unwrap();
-    assert!(ann.heard.borrow().view.get("new").is_some());
-    assert_told(&rig, &mut ann).await;
+    amber.connect(&rig).await.unwrap();
+    assert!(amber.heard.borrow().view.get("new").is_some());
+    assert_told(&rig, &mut amber).await;
 }
 
 #[tokio::test]
 async fn edits_whose_events_were_lost_are_found() {
     let rig = Rig::with(&[FILES, &[("noise-1", ""), ("noise-2", "")]].concat());
-    let mut ann = rig.laptop("ann").await;
+    let mut amber = rig.laptop("amber").await;
     rig.signal(Signal::STOP);
     let queue = fs::read_to_string("/proc/sys/fs/inotify/max_queued_events").unwrap();
     let noise = ["noise-1", "noise-2"].map(|path| File::open(rig.path(path)).unwrap());
@@ -81,7 +81,7 @@ async fn edits_whose_events_were_lost_are_found() {
     }
     edit_in_every_way(&rig);
     rig.signal(Signal::CONT);
-    assert_told(&rig, &mut ann).await;
+    assert_told(&rig, &mut amber).await;
 }
 
 #[tokio::test]
@@ -90,16 +90,16 @@ async fn without_watches_directories_are_polled() {
     let mut options = Options::new(rig.path(""), rig.state());
     (options.listen, options.max_watches) = ("127.0.0.1:0".parse().ok(), 0);
     let server = Server::open(options).await.unwrap();
-    let ticket = Access::open(rig.state()).unwrap().invite(&Invitation::new("ann")).unwrap();
+    let ticket = Access::open(rig.state()).unwrap().invite(&Invitation::new("amber")).unwrap();
     rig.address = server.local_addr().to_string();
     let test = async {
-        let mut ann = Laptop::new(ticket);
-        ann.connect(&rig).await.unwrap();
-        ann.refresh().await;
+        let mut amber = Laptop::new(ticket);
+        amber.connect(&rig).await.unwrap();
+        amber.refresh().await;
         // This thread also runs the server's timer, so no poll begins half way through.
         std::thread::sleep(Duration::from_millis(100));
         edit_in_every_way(&rig);
-        assert_told(&rig, &mut ann).await;
+        assert_told(&rig, &mut amber).await;
     };
     server.run(test).await.unwrap();
 }
@@ -107,15 +107,15 @@ async fn without_watches_directories_are_polled() {
 #[tokio::test]
 async fn a_move_into_a_new_directory_keeps_the_id() {
     let mut rig = Rig::with(&[("doc", "1")]);
-    let mut ann = rig.laptop("ann").await;
-    let doc = ann.get("doc").seen();
+    let mut amber = rig.laptop("amber").await;
+    let doc = amber.get("doc").seen();
     rig.crash();
     fs::create_dir_all(rig.path("new/deep")).unwrap();
     rig.rename("doc", "new/deep/doc");
     rig.start();
-    ann.connect(&rig).await.unwrap();
-    ann.refresh().await;
-    assert_eq!(ann.get("new/deep/doc").seen(), doc);
+    amber.connect(&rig).await.unwrap();
+    amber.refresh().await;
+    assert_eq!(amber.get("new/deep/doc").seen(), doc);
 }
 
 #[tokio::test]
@@ -123,12 +123,13 @@ async fn a_fetch_notices_an_edit_that_no_event_reported() {
     let rig = Rig::with(&[("doc", "old")]);
     let outside = rig.home.path().join("outside");
     fs::hard_link(rig.path("doc"), &outside).unwrap();
-    let ann = rig.laptop("ann").await;
+    let amber = rig.laptop("amber").await;
     fs::write(outside, "new").unwrap();
-    let Response::Fetched(Fetched::Changed(now, _)) = ann.fetch(ann.get("doc").seen()).await else {
+    let Response::Fetched(Fetched::Changed(now, _)) = amber.fetch(amber.get("doc").seen()).await
+    else {
         panic!("the old version was served");
     };
-    assert_eq!(ann.read(now.seen()).await, "new");
+    assert_eq!(amber.read(now.seen()).await, "new");
 }
 
 #[tokio::test]
@@ -137,11 +138,11 @@ async fn removing_one_link_is_reported_at_the_others() {
     for twin in ["twin", "b/twin"] {
         fs::hard_link(rig.path("a/doc"), rig.path(twin)).unwrap();
     }
-    let mut ann = rig.laptop("ann").await;
-    let doc = ann.get("a/doc").seen();
+    let mut amber = rig.laptop("amber").await;
+    let doc = amber.get("a/doc").seen();
     fs::remove_file(rig.path("twin")).unwrap();
-    rig.assert_seen_by(&mut ann).await;
+    rig.assert_seen_by(&mut amber).await;
     fs::remove_dir_all(rig.path("b")).unwrap();
-    rig.assert_seen_by(&mut ann).await;
-    assert_eq!(ann.get("a/doc").seen(), doc);
+    rig.assert_seen_by(&mut amber).await;
+    assert_eq!(amber.get("a/doc").seen(), doc);
 }

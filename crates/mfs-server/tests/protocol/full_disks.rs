@@ -44,14 +44,17 @@ async fn a_version_that_does_not_fit_stays_owed_and_other_work_goes_on() {
     let disk = SmallDisk::at(&rig.path("small"));
     rig.write("small/doc", "old");
     disk.fill();
-    let mut ann = rig.laptop("ann").await;
-    ann.write("small/doc", "new");
-    ann.write("elsewhere", "new");
-    ann.announce().await;
-    assert_eq!(ann.store(ann.parts()).await, [Receipt::Failed(Failure::NoSpace), Receipt::Settled]);
+    let mut amber = rig.laptop("amber").await;
+    amber.write("small/doc", "new");
+    amber.write("elsewhere", "new");
+    amber.announce().await;
+    assert_eq!(
+        amber.store(amber.parts()).await,
+        [Receipt::Failed(Failure::NoSpace), Receipt::Settled]
+    );
     disk.make_room();
     assert_eq!(rig.files(), "elsewhere=new small/doc=old small/filler=");
-    ann.sync().await;
+    amber.sync().await;
     assert_eq!(rig.files(), "elsewhere=new small/doc=new small/filler=");
 }
 
@@ -63,15 +66,15 @@ async fn a_batch_that_cannot_be_recorded_changes_nothing_and_can_be_sent_again()
     let mut rig = Rig::stopped(&[("old", "1")]);
     let disk = SmallDisk::at(&rig.state());
     rig.start();
-    let mut ann = rig.laptop("ann").await;
+    let mut amber = rig.laptop("amber").await;
     disk.fill();
-    ann.rename("old", "new");
-    ann.write("doc", "2");
-    assert_eq!(ann.call(&ann.batches(8)[0]).await, Response::Failed(Failure::NoSpace));
+    amber.rename("old", "new");
+    amber.write("doc", "2");
+    assert_eq!(amber.call(&amber.batches(8)[0]).await, Response::Failed(Failure::NoSpace));
     assert_eq!(rig.files(), "old=1");
     disk.make_room();
-    ann.sync().await;
-    assert_eq!((rig.files(), ann.notices()), ("doc=2 new=1".into(), String::new()));
+    amber.sync().await;
+    assert_eq!((rig.files(), amber.notices()), ("doc=2 new=1".into(), String::new()));
     // The rig takes any other error in the log for a failure.
     fs::remove_file(rig.home.path().join("log")).unwrap();
 }

@@ -136,7 +136,7 @@ impl Dice {
 
 async fn start() -> (Rig, [Laptop; 2]) {
     let rig = Rig::with(&[("a/a", "1"), ("a/b/c", "2"), ("b", "3")]);
-    let laptops = [rig.laptop("ann").await, rig.laptop("bob").await];
+    let laptops = [rig.laptop("amber").await, rig.laptop("blue").await];
     (rig, laptops)
 }
 
@@ -221,7 +221,7 @@ async fn working_at_once_loses_no_save_and_converges() {
             }
             if dice.one_in(6) {
                 println!("  revoke");
-                let name = ["ann", "bob"][usize::from(laptops[0].id.0) - 1];
+                let name = ["amber", "blue"][usize::from(laptops[0].id.0) - 1];
                 rig.run(&["revoke", name]);
                 laptops[0].ticket = rig.invite(&[name]);
                 laptops[0].connect(&rig).await.unwrap();

@@ -81,7 +81,7 @@ impl Laptop {
         self.disconnect();
         let (endpoint, connection) = self.dial(rig).await.unwrap();
         let (since, secret) = (self.heard.borrow().through, Some(self.ticket.secret.clone()));
-        let hello = Hello { secret, since, applied: self.announced };
+        let hello = Hello { secret, since, applied: self.announced, ..Hello::default() };
         let hello = encode(&Request::Hello { protocol: PROTOCOL_VERSION, hello });
         let reply = connection.call(priority::VALIDATE, hello).await.unwrap();
         let Welcome { client, root, changes, .. } = match decode(&reply.body).unwrap() {
