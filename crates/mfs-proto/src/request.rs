@@ -55,6 +55,8 @@ pub enum Request {
     },
     /// Answered by [`Response::Space`].
     Space,
+    /// Answered by [`Response::Moment`], which says what callbacks earlier requests have set off.
+    Moment,
 }
 
 /// The server's answer to a [`Request`].
@@ -76,6 +78,8 @@ pub enum Response {
     Stored(Vec<Receipt>),
     /// The size of the served directory's disk.
     Space(Space),
+    /// The present moment.
+    Moment(Moment),
 }
 
 /// How a client introduces itself. Its key is known from the handshake.

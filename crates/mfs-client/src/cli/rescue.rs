@@ -39,8 +39,13 @@ pub fn run(source: &Path, destination: &Path) -> Result<(), Complaint> {
             }
         }
     }
+    let updates = cache.with(|state| state.log.len());
     match failures {
-        0 if files.is_empty() => say("The server has every file that was saved with this state."),
+        0 if updates > 0 => warn(format_args!(
+            "Only files were copied. Any renames, removes, links and empty directories among the \
+             state's {updates} unsent updates were not."
+        )),
+        0 if files.is_empty() => say("The server has all that was done with this state."),
         0 => {}
         _ => return Err(Complaint::new("not everything was rescued").hint("keep the state")),
     }

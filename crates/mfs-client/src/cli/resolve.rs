@@ -65,6 +65,13 @@ pub fn resolve(path: &Path, choice: Choice) -> Result<(), Complaint> {
 
 fn settle(mount: &Mount, theirs: &Path, copy: &[Name], choice: Choice) -> Result<(), Complaint> {
     let mine = within(mount, copy);
+    let is_directory = |path: &Path| path.symlink_metadata().is_ok_and(|it| it.is_dir());
+    if is_directory(&mine) || is_directory(theirs) && !choice.theirs {
+        let complaint = Complaint::new("one side is a directory, which would go with all in it");
+        return Err(
+            complaint.hint(format_args!("rename or remove {mine:?} yourself, which settles it"))
+        );
+    }
     if choice.mine {
         return fs::rename(&mine, theirs).or_complain(format_args!("cannot replace {theirs:?}"));
     }
@@ -72,9 +79,7 @@ fn settle(mount: &Mount, theirs: &Path, copy: &[Name], choice: Choice) -> Result
         let base: Option<Vec<u8>> = reach(mount)?.ask(&Command::Base(copy.into()))?;
         merge(base, &mine, theirs)?;
     }
-    let is_directory = mine.symlink_metadata().is_ok_and(|it| it.is_dir());
-    let removed = if is_directory { fs::remove_dir(&mine) } else { fs::remove_file(&mine) };
-    removed.or_complain(format_args!("cannot remove {mine:?}"))
+    fs::remove_file(&mine).or_complain(format_args!("cannot remove {mine:?}"))
 }
 
 /// Leaves the merged text in `theirs`.

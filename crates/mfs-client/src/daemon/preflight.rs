@@ -91,7 +91,7 @@ fn resolve_planned(path: &Path) -> PathBuf {
     let path = std::path::absolute(path).unwrap_or_else(|_| path.into());
     let resolve =
         |start: &Path| Some(mount_table::resolve(start).ok()?.join(path.strip_prefix(start).ok()?));
-    path.ancestors().find_map(resolve).unwrap_or_else(|| path.clone())
+    path.ancestors().find_map(resolve).unwrap_or_else(|| path.clone()).components().collect()
 }
 
 fn lock(state: &Path) -> Result<StateDirectory, Complaint> {

@@ -22,7 +22,7 @@ use tracing::Instrument;
 
 use super::translate::{self, Owner, file, inode, place};
 use crate::error::{Error, Result};
-use crate::state::files::Access;
+use crate::state::files::{Access, Position};
 use crate::state::names::NewAttributes;
 use crate::volume::Volume;
 
@@ -323,14 +323,17 @@ impl Filesystem for Adapter {
         _: FileHandle,
         offset: u64,
         bytes: &[u8],
-        _: WriteFlags,
-        _: OpenFlags,
+        write_flags: WriteFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let (length, bytes) = (bytes.len() as u32, bytes.to_vec());
+        let is_mapped = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let appends = translate::has_flag(flags.0, OFlags::APPEND) && !is_mapped;
+        let at = if appends { Position::End { expected: offset } } else { Position::At(offset) };
         let volume = self.volume.clone();
-        let call = async move { volume.write(file(ino), offset, &bytes).await };
+        let call = async move { volume.write(file(ino), at, &bytes).await };
         self.serve("write", ino, reply, call, move |reply, ()| reply.written(length));
     }
 

@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use super::history::{Way, Work};
 use super::world::{Item, Ledger, Tree};
 use crate::error::{Error, Result};
-use crate::state::files::Access;
+use crate::state::files::{Access, Position};
 use crate::state::names::NewAttributes;
 use crate::volume::Volume;
 
@@ -169,7 +169,7 @@ impl Client {
     }
 
     async fn write(&self, id: FileId, kept: &[u8], text: &[u8]) -> Result<()> {
-        self.volume.write(id, kept.len() as u64, text).await.unwrap();
+        self.volume.write(id, Position::At(kept.len() as u64), text).await.unwrap();
         self.ledger.save(&[kept, text].concat());
         self.volume.flush(id).await
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use atp::{Connection, Priority};
 use bytes::Bytes;
 use mfs_proto::{Failure, Request, Response, decode, encode, priority};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::error::{Error, Result};
@@ -19,6 +19,9 @@ const LEAST_WAIT: Duration = Duration::from_secs(1);
 
 /// Silence shorter than this is a round trip, not news.
 const NOTABLE_SILENCE: Duration = Duration::from_secs(1);
+
+/// Opens set off at most one ping in this time.
+const TRUSTED_SILENCE: Duration = Duration::from_secs(5);
 
 /// How long to let ATP's queue drain when it is full, on either side.
 const QUEUE_FULL_PAUSE: Duration = Duration::from_millis(50);
@@ -48,13 +51,19 @@ struct Status {
 pub struct Link {
     status: watch::Sender<Status>,
     calls: watch::Sender<usize>,
+    interest: Notify,
     uses_priorities: bool,
 }
 
 impl Link {
     pub fn new(uses_priorities: bool) -> Self {
         let status = Status { silent_since: Some(Instant::now()), ..Status::default() };
-        Self { status: watch::Sender::new(status), calls: watch::Sender::new(0), uses_priorities }
+        Self {
+            status: watch::Sender::new(status),
+            calls: watch::Sender::new(0),
+            interest: Notify::new(),
+            uses_priorities,
+        }
     }
 
     /// A call that someone waits for. It moves to each new connection, and fails only on silence.
@@ -155,9 +164,22 @@ impl Link {
         }
     }
 
-    /// Waits until a call is under way.
+    /// Someone is relying on the cache. If the server has been quiet, have it checked on, since one
+    /// that has crashed sends no word of it.
+    pub fn note_interest(&self) {
+        let connection = &self.status.borrow().connection;
+        if connection.as_ref().is_none_or(|it| it.silence() > TRUSTED_SILENCE) {
+            self.interest.notify_waiters();
+        }
+    }
+
+    /// Waits until a call is under way, or someone takes an interest.
     pub(super) async fn busy(&self) {
-        _ = self.calls.subscribe().wait_for(|calls| *calls > 0).await;
+        let mut calls = self.calls.subscribe();
+        tokio::select! {
+            _ = calls.wait_for(|calls| *calls > 0) => {}
+            () = self.interest.notified() => {}
+        }
     }
 
     pub(super) fn set_connected(&self, connection: Connection) {

@@ -11,7 +11,7 @@ use mfs_proto::{
     Sequence, Welcome, decode, encode, priority,
 };
 use rustix::time::{ClockId, clock_gettime};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Dialer, Link, announcer, uploader};
 use crate::cache::Cache;
@@ -20,6 +20,9 @@ use crate::state::{State, Step, conflicts, feed};
 
 /// With a call under way, this much silence is met with a ping, and as much again with a new dial.
 const PATIENCE: Duration = Duration::from_secs(1);
+
+/// ATP asks for a sign of life after 20 s, so an idle connection is never silent for this long.
+const UNANSWERED_KEEP_ALIVE: Duration = Duration::from_secs(22);
 
 /// How often a silent connection is checked for a sign of life.
 const LISTEN_INTERVAL: Duration = Duration::from_millis(100);
@@ -95,7 +98,7 @@ impl Session<'_> {
         let Self { cache, link, connection, .. } = self;
         link.set_connected(connection.clone());
         tokio::select! {
-            successor = self.outlast_silence() => Ok(successor),
+            successor = self.outlast_silence() => successor,
             () = suspension() => Err(Error::Silent),
             Err(error) = self.take_callbacks() => Err(error),
             Err(error) = announcer::run(cache, link, connection, applied, announcement_delay) => {
@@ -187,11 +190,15 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// Watches for silence while calls are under way. After an outage the old connection is slow to
+    /// Watches for silence, closely while calls are under way. After an outage the old connection is slow to
     /// try again, so a new one races it, and is returned if it wins.
-    async fn outlast_silence(&self) -> Connection {
+    async fn outlast_silence(&self) -> Result<Connection> {
         loop {
-            self.link.busy().await;
+            let trusted_for = UNANSWERED_KEEP_ALIVE.saturating_sub(self.connection.silence());
+            let is_idle = timeout(trusted_for, self.link.busy()).await.is_err();
+            if is_idle && self.connection.silence() < UNANSWERED_KEEP_ALIVE {
+                continue;
+            }
             if let Some(rest) = PATIENCE.checked_sub(self.connection.silence()) {
                 sleep(rest).await;
                 continue;
@@ -211,8 +218,9 @@ impl Session<'_> {
             tokio::select! {
                 biased;
                 () = heard => self.link.set_silent_since(None),
-                successor = successor => return successor,
+                successor = successor => return Ok(successor),
             }
+            self.cache.run(feed::withdraw_stand_ins).await?;
         }
     }
 }

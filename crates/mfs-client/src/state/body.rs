@@ -56,9 +56,10 @@ pub struct Unsent {
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Body {
-    /// The newest version of which anything is here. It outlives word of a newer one, in case that
-    /// cannot be fetched.
+    /// The newest version of which anything is here.
     pub cached: Option<Cached>,
+    /// The last whole version, until `cached` is whole too, in case the rest cannot be fetched.
+    pub previous: Option<Cached>,
     pub draft: Option<Draft>,
     pub unsent: Vec<Unsent>,
     /// What our latest saves started from, should they have to be merged with someone else's.
@@ -70,8 +71,18 @@ pub struct Body {
 impl Body {
     /// What is here of `version`.
     pub fn layout_of(&self, version: Version) -> Option<&Layout> {
-        let cached = self.cached.as_ref().filter(|cached| cached.content.version == version);
-        cached.map(|cached| &cached.layout)
+        let mut held = self.cached.iter().chain(&self.previous);
+        held.find(|cached| cached.content.version == version).map(|cached| &cached.layout)
+    }
+
+    pub fn last_whole(&self) -> Option<&Cached> {
+        self.cached.iter().chain(&self.previous).find(|cached| cached.is_whole())
+    }
+
+    /// Makes `newest` the cached version.
+    pub fn advance(&mut self, newest: Cached) {
+        self.previous = self.last_whole().filter(|_| !newest.is_whole()).cloned();
+        self.cached = Some(newest);
     }
 
     pub fn disk_bytes(&self) -> u64 {
@@ -95,7 +106,7 @@ impl Body {
         let existing = layout.blob_pieces().next().map(|(_, blob)| blob);
         let blob = existing.map_or_else(|| add_blob(&mut self.blobs, blobs), Ok)?;
         put(&mut self.blobs, blobs, &mut layout, blob, offset, bytes)?;
-        self.cached = Some(Cached { content, layout });
+        self.advance(Cached { content, layout });
         Ok(())
     }
 
@@ -113,7 +124,7 @@ impl Body {
 
     /// Lets go of all that the server has too.
     pub fn evict(&mut self) {
-        (self.cached, self.base) = (None, None);
+        (self.cached, self.previous, self.base) = (None, None, None);
     }
 
     /// The draft, started from `base` if there is none. What it keeps of `base` must be here.
@@ -156,9 +167,14 @@ impl Body {
 
     /// Discards the blobs that no layout uses any more.
     pub fn collect_garbage(&mut self, blobs: &mut Blobs) {
-        let layouts = (self.cached.iter().chain(&self.base).map(|cached| &cached.layout))
-            .chain(self.draft.iter().map(|draft| &draft.layout))
-            .chain(self.unsent.iter().map(|unsent| &*unsent.layout));
+        let layouts = (self
+            .cached
+            .iter()
+            .chain(&self.previous)
+            .chain(&self.base)
+            .map(|cached| &cached.layout))
+        .chain(self.draft.iter().map(|draft| &draft.layout))
+        .chain(self.unsent.iter().map(|unsent| &*unsent.layout));
         let live: BTreeSet<BlobId> = layouts
             .flat_map(|layout| layout.blob_pieces().map(|(_, blob)| blob))
             .chain(self.draft.as_ref().and_then(|draft| draft.blob))

@@ -159,16 +159,18 @@ pub fn adopt(state: &mut State, attributes: &Attributes, moment: Moment) -> Step
     }
     amend(state, id, moment, |node| {
         let changed = node.attributes.changed;
+        let ours = node.stand_in.unwrap_or(node.attributes.content);
         node.attributes = attributes.clone();
         // The server does not know of a draft's writes.
         if node.body.draft.is_some() {
             node.attributes.changed = changed;
         }
-        (node.removed_here, node.stand_in) = (false, None);
+        let must_wait = node.is_being_written && ours.version != attributes.content.version;
+        (node.removed_here, node.stand_in) = (false, must_wait.then_some(ours));
     })
 }
 
-/// Shows an older version in place of `file`, until there is news of it or a new session.
+/// Shows an older version in place of `file`, until there is news of it or from the server.
 pub fn stand_in(state: &mut State, file: Seen, older: Content) -> Step<()> {
     if state.tree.node(file.id)?.seen() == file {
         change_shown(state, file.id, |node| node.stand_in = Some(older))?;
@@ -180,11 +182,16 @@ pub fn stand_in(state: &mut State, file: Seen, older: Content) -> Step<()> {
 pub fn withdraw_stand_ins(state: &mut State) -> Step<()> {
     state.tree.require(state.feed.stand_ins.iter().copied())?;
     for id in std::mem::take(&mut state.feed.stand_ins) {
-        if state.tree.find(id)?.is_some() {
-            change_shown(state, id, |node| node.stand_in = None)?;
-        }
+        withdraw_stand_in(state, id)?;
     }
     Ok(())
+}
+
+pub(super) fn withdraw_stand_in(state: &mut State, id: FileId) -> Step<()> {
+    match state.tree.find(id)? {
+        Some(node) if !node.is_being_written => change_shown(state, id, |it| it.stand_in = None),
+        _ => Ok(()),
+    }
 }
 
 /// Stops unless all that `changes` touch is in memory, so that they are applied as one.

@@ -7,7 +7,10 @@ use mfs_proto::{Content, FileId, Kind, Seen, Timestamp, Version};
 use rustix::io::Errno;
 
 use super::read_ahead::Advice;
-use super::{Layout, Need, Node, State, Step, Tree, Window, saves};
+use super::{Layout, Need, Node, Stale, State, Step, Tree, Window, feed, saves};
+
+/// The first write to a file up to this size checks all of it, which takes a few milliseconds.
+const MAX_CHECKED_BYTES: u64 = 8 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -15,6 +18,16 @@ pub enum Access {
     Write,
     /// Write, starting from nothing. The old bytes are not fetched.
     Overwrite,
+}
+
+/// Where a write goes.
+#[derive(Clone, Copy, Debug)]
+pub enum Position {
+    At(u64),
+    /// The kernel expects the end to be where it last heard, which may be out of date.
+    End {
+        expected: u64,
+    },
 }
 
 pub fn open(state: &mut State, id: FileId, access: Access) -> Step<()> {
@@ -35,7 +48,7 @@ pub fn open(state: &mut State, id: FileId, access: Access) -> Step<()> {
 pub(super) fn open_new(state: &mut State, id: FileId) -> Step<()> {
     let node = state.tree.node_mut(id)?;
     node.body.draft_from(node.attributes.content);
-    (node.opens, node.writers) = (1, 1);
+    (node.opens, node.writers, node.is_being_written) = (1, 1, true);
     state.drafts.note_write(id);
     Ok(())
 }
@@ -51,6 +64,25 @@ pub fn flush(state: &mut State, id: FileId) -> Step<()> {
     Ok(())
 }
 
+/// Whether all that has been closed is the emptying of a file that had a version.
+pub fn is_emptied(state: &State, id: FileId) -> Step<bool> {
+    let draft = state.tree.find(id)?.and_then(|node| node.body.draft.as_ref());
+    Ok(draft.is_some_and(|it| {
+        it.flushed && it.content.size == 0 && it.content.version != Version::NONE
+    }))
+}
+
+/// An emptied file that is written or stays open was a shell's `> doc`, and not a save. A crash
+/// must leave the old document.
+pub fn unflush_if_emptied(state: &mut State, id: FileId) -> Step<()> {
+    if is_emptied(state, id)?
+        && let Some(draft) = &mut state.tree.node_mut(id)?.body.draft
+    {
+        draft.flushed = false;
+    }
+    Ok(())
+}
+
 /// The last descriptor and mapping of one `open` have gone.
 pub fn release(state: &mut State, id: FileId, access: Access) -> Step<()> {
     let node = state.tree.node_mut_unrecorded(id)?;
@@ -58,8 +90,9 @@ pub fn release(state: &mut State, id: FileId, access: Access) -> Step<()> {
     node.writers = node.writers.saturating_sub(u32::from(access != Access::Read));
     let (is_closed, is_written) = (node.opens == 0, node.writers == 0);
     let is_named = node.is_named();
-    if is_written {
+    if is_written && std::mem::take(&mut node.is_being_written) {
         saves::cut(state, id)?;
+        feed::withdraw_stand_in(state, id)?;
     }
     // Now it can be deleted, or evicted. Recording it sets that going.
     if is_closed && (!is_named || state.tree.cache_bytes() > state.tree.cache_limit_bytes()) {
@@ -79,18 +112,24 @@ pub fn read(state: &mut State, id: FileId, offset: u64, length: u32) -> Step<Vec
         Err(error) => {
             tracing::warn!(file = %id, %error, "fetching a damaged cache file again");
             let file = node.seen();
-            state.tree.node_mut(id)?.body.cached = None;
+            state.tree.node_mut(id)?.body.evict();
             Err(Need::Bytes(file, range).into())
         }
     }
 }
 
-pub fn write(state: &mut State, id: FileId, offset: u64, bytes: &[u8]) -> Step<()> {
+pub fn write(state: &mut State, id: FileId, at: Position, bytes: &[u8]) -> Step<()> {
+    let (offset, expected) = match at {
+        Position::At(offset) => (offset, offset),
+        Position::End { expected } => (state.tree.node(id)?.content().size, expected),
+    };
     if offset.saturating_add(bytes.len() as u64) > MAX_FILE_BYTES {
         return Err(Errno::FBIG.into());
     }
     state.check_room(bytes.len())?;
     let now = start_change(state, id, u64::MAX)?;
+    unflush_if_emptied(state, id)?;
+    state.stale.extend((offset != expected).then_some(Stale::Content(id)));
     let node = match state.tree.node(id)?.body.next_write_adds_blob() {
         true => state.tree.node_mut(id)?,
         false => state.tree.node_mut_unrecorded(id)?,
@@ -114,9 +153,15 @@ fn start_change(state: &mut State, id: FileId, kept: u64) -> Step<Timestamp> {
     state.check_writable()?;
     let node = regular(&state.tree, id)?;
     let base = node.content();
-    present(node, clip(0..kept, base))?;
+    let kept = clip(0..kept, base);
+    present(node, kept.clone())?;
+    // Once a save is built on damaged bytes, they can no longer be fetched again.
+    if !node.is_being_written && kept.end <= MAX_CHECKED_BYTES {
+        read(state, id, 0, kept.end as u32)?;
+    }
     let now = Timestamp::now();
     let node = state.tree.node_mut_unrecorded(id)?;
+    node.is_being_written = true;
     node.body.draft_from(base);
     node.attributes.changed = now;
     state.drafts.note_write(id);
@@ -163,27 +208,28 @@ pub fn fill(state: &mut State, file: Seen, offset: u64, bytes: &[u8]) -> Step<()
     Ok(node.body.fill(&mut state.blobs, content, offset, bytes)?)
 }
 
-/// A version of which nothing is here, and which may turn out not to be had.
+/// A version that is not all here, and which may turn out not to be had.
 #[derive(Debug)]
 pub struct Doubt {
     pub file: Seen,
     pub size: u64,
     /// An older version that is all here.
     pub fallback: Option<Content>,
+    /// Some of the newer one is here too.
+    pub is_started: bool,
 }
 
 /// Which version an open gives must be decided before the kernel is told its size.
 pub fn doubt(state: &State, id: FileId) -> Step<Option<Doubt>> {
     let node = regular(&state.tree, id)?;
     let (file, content) = (node.seen(), node.content());
-    let is_known = node.body.draft.is_some()
-        || node.body.layout_of(file.version).is_some()
-        || content.size == 0 && file.version != Version::NONE;
-    let fallback = node.body.cached.as_ref().filter(|cached| cached.is_whole());
-    let fallback = fallback.map(|cached| cached.content);
+    let is_started = node.body.layout_of(file.version).is_some();
+    let is_unsaved = file.version == Version::NONE && node.body.draft.is_none();
     let is_pending = node.attributes.pending && node.stand_in.is_none();
-    let doubt = Doubt { file, size: content.size, fallback };
-    Ok((!is_known && (is_pending || fallback.is_some())).then_some(doubt))
+    let fallback = node.body.last_whole().map(|whole| whole.content);
+    let is_in_doubt = is_unsaved
+        || missing(state, id)?.is_some() && (fallback.is_some() || is_pending && !is_started);
+    Ok(is_in_doubt.then_some(Doubt { file, size: content.size, fallback, is_started }))
 }
 
 /// Drops a file's cached bytes, unless they are open or unsent. Returns whether it did.

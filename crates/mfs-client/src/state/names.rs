@@ -103,7 +103,7 @@ pub fn link(state: &mut State, id: FileId, at: &Place) -> Step<Attributes> {
     set_entry(state, at, Some(id), now)?;
     let node = state.tree.node_mut(id)?;
     node.attributes.links = node.attributes.links.saturating_add(1);
-    (node.attributes.changed, node.place) = (now, Some(at.clone()));
+    (node.attributes.changed, node.other_place) = (now, node.place.replace(at.clone()));
     state.log.append(now, Update::Link { at: at.clone(), file: node.seen() });
     Ok(node.shown())
 }
@@ -118,7 +118,7 @@ pub fn remove(state: &mut State, at: &Place, is_directory: bool) -> Step<()> {
 
     let now = Timestamp::now();
     set_entry(state, at, None, now)?;
-    let removed = unlink(state, id, now)?;
+    let removed = unlink(state, id, at, now)?;
     let Some(directories) = unheard_of else {
         state.log.append(now, Update::Remove { at: at.clone(), removed });
         return Ok(());
@@ -146,7 +146,7 @@ pub fn rename(state: &mut State, from: &Place, to: &Place, may_replace: bool) ->
     saves::cut(state, id)?;
     conflicts::note_rename(state, id, from, target)?;
     let now = Timestamp::now();
-    let replaced = target.map(|target| unlink(state, target, now)).transpose()?;
+    let replaced = target.map(|target| unlink(state, target, to, now)).transpose()?;
     set_entry(state, from, None, now)?;
     set_entry(state, to, Some(id), now)?;
     let node = state.tree.node_mut(id)?;
@@ -188,6 +188,7 @@ pub fn set_attributes(state: &mut State, id: FileId, new: NewAttributes) -> Step
         state.log.append(now, Update::SetAttributes { file, mode, accessed, modified });
     }
     if node.writers == 0 {
+        node.is_being_written = false;
         saves::cut(state, id)?;
     }
     Ok(state.tree.node(id)?.shown())
@@ -226,12 +227,16 @@ fn set_entry(state: &mut State, at: &Place, file: Option<FileId>, now: Timestamp
 }
 
 /// Takes one name from a file. With the last go its uploads.
-fn unlink(state: &mut State, id: FileId, now: Timestamp) -> Step<Unlinked> {
+fn unlink(state: &mut State, id: FileId, at: &Place, now: Timestamp) -> Step<Unlinked> {
     let still_open = state.tree.node(id)?.opens > 0 && files::missing(state, id)?.is_some();
     let node = state.tree.node_mut(id)?;
     node.attributes.links = node.attributes.links.saturating_sub(1);
     node.attributes.changed = now;
     node.removed_here = !node.is_named();
+    node.other_place.take_if(|other| other == at);
+    if node.place.as_ref() == Some(at) && node.other_place.is_some() {
+        node.place = node.other_place.take();
+    }
     let unlinked = Unlinked { file: node.seen(), last_name: node.removed_here, still_open };
     if unlinked.last_name {
         saves::cancel(state, unlinked.file)?;

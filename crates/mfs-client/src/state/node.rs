@@ -16,6 +16,8 @@ pub struct Node {
     pub as_of: JournalNumber,
     /// The name that it was last given. Only the root has never had one.
     pub place: Option<Place>,
+    /// The name before that, if a link added to it.
+    pub other_place: Option<Place>,
     /// For a directory: its entries are cached, and the server has promised to keep them current.
     pub listed: bool,
     pub subdirectories: u32,
@@ -31,7 +33,11 @@ pub struct Node {
     pub opens: u32,
     #[serde(skip)]
     pub writers: u32,
-    /// An older version that is shown because the newest cannot be had.
+    /// One of its writers has changed it. Until they have all gone it shows their version and no
+    /// other, or their next write would land in the middle of someone else's.
+    #[serde(skip)]
+    pub is_being_written: bool,
+    /// A version that is shown in place of the newest, which cannot be had or must wait.
     #[serde(skip)]
     pub stand_in: Option<Content>,
     #[serde(skip)]
@@ -44,6 +50,7 @@ impl Node {
             attributes,
             as_of: JournalNumber::default(),
             place,
+            other_place: None,
             listed: false,
             subdirectories: 0,
             removed_here: false,
@@ -52,6 +59,7 @@ impl Node {
             last_used: 0,
             opens: 0,
             writers: 0,
+            is_being_written: false,
             stand_in: None,
             read_ahead: ReadAhead::default(),
         }

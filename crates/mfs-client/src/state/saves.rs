@@ -57,7 +57,7 @@ pub fn cut(state: &mut State, id: FileId) -> Step<()> {
     }
     let layout = Arc::new(draft.layout.clone());
     node.body.unsent.push(Unsent { content, layout, base, sequence });
-    node.body.cached = Some(Cached { content, layout: draft.layout });
+    node.body.advance(Cached { content, layout: draft.layout });
     Ok(())
 }
 

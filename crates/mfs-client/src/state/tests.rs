@@ -9,7 +9,7 @@ use mfs_proto::{
 };
 use tempfile::TempDir;
 
-use super::files::Access;
+use super::files::{Access, Position};
 use super::names::NewAttributes;
 use super::*;
 
@@ -72,7 +72,7 @@ fn mode_of(state: &State, directory: FileId, name: &str) -> Option<u16> {
 
 fn save(state: &mut State, id: FileId, offset: u64, bytes: &[u8]) {
     files::open(state, id, Access::Write).unwrap();
-    files::write(state, id, offset, bytes).unwrap();
+    files::write(state, id, Position::At(offset), bytes).unwrap();
     files::release(state, id, Access::Write).unwrap();
     state.take_records();
 }
@@ -132,7 +132,7 @@ fn later_writes_do_not_change_what_is_being_uploaded() {
     save(&mut state, FileId(10), 0, b"first");
     let uploading = state.tree.node(FileId(10)).unwrap().body.unsent[0].layout.clone();
     files::open(&mut state, FileId(10), Access::Write).unwrap();
-    files::write(&mut state, FileId(10), 0, b"LA").unwrap();
+    files::write(&mut state, FileId(10), Position::At(0), b"LA").unwrap();
     assert_eq!(files::read(&mut state, FileId(10), 0, 9).unwrap(), b"LArst");
     let read_blob = |blob, offset, buffer: &mut [u8]| state.blobs.read(blob, offset, buffer);
     assert_eq!(uploading.read(0..5, read_blob).unwrap(), b"first");

@@ -13,14 +13,14 @@ use std::time::Duration;
 use mfs_proto::{Attributes, FileId, Kind, Place, Request, Response, Space, priority};
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 pub use self::start::{Options, StartError, Writeback, start};
 pub use self::sync::{delivered, sync};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
 use crate::remote::{Dialer, Fetcher, Link, Reach};
-use crate::state::files::{self, Access};
+use crate::state::files::{self, Access, Position};
 use crate::state::names::{self, DirectoryPage, NewAttributes};
 use crate::state::{Need, State, Step, Stop, feed, saves};
 
@@ -29,6 +29,9 @@ const BRIEF_WAIT: Duration = Duration::from_secs(1);
 
 /// How long `--writeback sync` waits on a silent server. The update stays queued.
 const SYNCHRONOUS_SILENCE: Duration = Duration::from_secs(8);
+
+/// If a `close` was the last, its `release` has come by this time.
+const RELEASE_TIME: Duration = Duration::from_millis(50);
 
 /// File managers ask for the free space far more often than it matters.
 const SPACE_LIFETIME: Duration = Duration::from_secs(1);
@@ -102,8 +105,8 @@ impl Volume {
         self.run(|state| files::read(state, id, offset, length)).await
     }
 
-    pub async fn write(&self, id: FileId, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.run(|state| files::write(state, id, offset, bytes)).await
+    pub async fn write(&self, id: FileId, at: Position, bytes: &[u8]) -> Result<()> {
+        self.run(|state| files::write(state, id, at, bytes)).await
     }
 
     /// A descriptor that was open for writing is being closed.
@@ -118,6 +121,13 @@ impl Volume {
         })
         .await?;
         self.cache.with(|state| state.disk_failure.clone()).map_or(Ok(()), Err)?;
+        if self.run(|state| files::is_emptied(state, id)).await? {
+            let cache = self.cache.clone();
+            tokio::spawn(async move {
+                sleep(RELEASE_TIME).await;
+                cache.run(|state| files::unflush_if_emptied(state, id)).await
+            });
+        }
         self.await_server_if_synchronous(true).await
     }
 
@@ -185,6 +195,7 @@ impl Volume {
 
     /// Waits briefly for changes that are known, or likely, to be on their way.
     async fn catch_up(&self) {
+        self.link.note_interest();
         if matches!(self.link.reach(), Reach::Connecting) {
             tokio::select! {
                 _ = self.link.connection() => {}
@@ -203,11 +214,15 @@ impl Volume {
     async fn choose_version(&self, id: FileId) -> Result<()> {
         while let Some(doubt) = self.run(|state| files::doubt(state, id)).await? {
             let first_bytes = 0..doubt.size.min(self.fetcher.initial_bytes());
-            let fetched = tokio::select! {
-                fetched = self.fetcher.bytes(doubt.file, first_bytes) => fetched,
-                () = self.link.silent_for(BRIEF_WAIT), if doubt.fallback.is_some() => {
-                    Err(Error::Silent)
-                }
+            let fetched = match self.link.reach() {
+                Reach::Silent | Reach::Refused(_) if doubt.fallback.is_some() => Err(Error::Silent),
+                _ if doubt.is_started => break,
+                _ => tokio::select! {
+                    fetched = self.fetcher.bytes(doubt.file, first_bytes) => fetched,
+                    () = self.link.silent_for(BRIEF_WAIT), if doubt.fallback.is_some() => {
+                        Err(Error::Silent)
+                    }
+                },
             };
             match (fetched, doubt.fallback) {
                 (Err(Error::Silent | Error::Refused(_) | Error::WrongKey), Some(older)) => {

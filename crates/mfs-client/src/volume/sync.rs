@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
+use mfs_proto::{Request, Response, priority};
 use tokio::time::Instant;
 
 use crate::cache::Cache;
 use crate::error::{Error, Result};
-use crate::remote::Link;
+use crate::remote::{Link, Reach};
 use crate::state::saves;
+
+const OUTCOME_SILENCE: Duration = Duration::from_secs(2);
 
 /// Saves the files that are open, and waits until the server has taken or refused all that has been
 /// done so far. Fails once the server has been silent for `patience`.
@@ -15,7 +18,22 @@ pub async fn sync(cache: &Cache, link: &Link, patience: Duration) -> Result<()> 
     cache.run(|state| saves::cut_quiet_since(state, Instant::now())).await?;
     cache.with(|state| state.uploads.retry_failures());
     cache.checkpoint().await?;
-    delivered(cache, link, true, patience).await
+    delivered(cache, link, true, patience).await?;
+    if matches!(link.reach(), Reach::Connected) {
+        // The work is safe either way, so silence here is no failure.
+        tokio::select! {
+            () = hear_outcome(cache, link) => {}
+            () = link.silent_for(OUTCOME_SILENCE) => {}
+        }
+    }
+    Ok(())
+}
+
+/// A receipt can overtake the callback that says what became of the version, such as a conflict.
+async fn hear_outcome(cache: &Cache, link: &Link) {
+    if let Ok(Response::Moment(moment)) = link.call(priority::VALIDATE, &Request::Moment).await {
+        cache.wait_until(|state| state.feed.has_reached(moment.due)).await;
+    }
 }
 
 /// As [`sync`], for what has been saved already.

@@ -31,7 +31,7 @@ fn a_server_whose_state_was_wiped_changes_nothing_and_rescue_gets_the_work_out()
     rig.start_server("server-state");
     assert_refused_and_whole(&rig, &laptop, "key");
 
-    laptop.sh("echo late > late; chmod 750 late; truncate -s 10M late; touch -d 2001-01-01 late");
+    laptop.sh("echo late > late; chmod 750 late; ln late gone; rm gone; truncate -s 10M late; touch -d 2001-01-01 late");
     let expected = laptop.sh("stat -c '%a %s %y' late; cksum late dir/unsent");
     let rescue = |to: &str| {
         run(Command::new(MFS).arg("rescue").arg(rig.path("laptop-state")).arg(rig.path(to)))

@@ -104,4 +104,11 @@ fn a_damaged_cache_file_is_fetched_again() {
         laptop.mount(&[]);
         assert!(is_fetched(&laptop, 0), "{damage}");
     }
+
+    rig.sh("printf rot 1<> $(ls -v ../laptop-state/blobs/* | tail -n 1)");
+    laptop.sh("echo more >> 0");
+    laptop.sync();
+    assert!(
+        fs::read(rig.served.join("0")).unwrap() == [&noise(0, MEGABYTE)[..], b"more\n"].concat()
+    );
 }

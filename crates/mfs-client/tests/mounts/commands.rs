@@ -31,6 +31,7 @@ fn a_mount_goes_to_the_background_and_needs_its_ticket_only_once() {
         mfs(&["unmount"]);
         assert!(!is_mounted(&rig.path(mountpoint)));
     }
+    assert!(mfs(&["rescue", mountpoint]).starts_with("The server has all"));
 }
 
 #[test]

@@ -150,3 +150,18 @@ fn resolve_keeps_one_side_or_merges_them() {
          overlap: 1 deux 3 4 5 6 7 8 9\nrenamed: one two 3 4 5 six 7 8 9\ntheirs: 1 2 3 4 5 six 7 8 9\n"
     );
 }
+
+#[test]
+fn a_descriptor_that_stays_open_never_writes_into_someone_elses_version() {
+    let rig = Rig::serving("echo base > log; echo base > doc");
+    let laptop = rig.mount("laptop");
+    laptop.sh("exec 3>> log; echo theirs, and longer >> ../served/log; echo 1 > ../served/told
+        until test -e told; do sleep 0.02; done; echo mine >&3
+
+        exec 4> doc; echo first >&4; echo theirs, and longer > ../served/doc; $MFS sync .
+        echo second >&4; $MFS sync .; echo third >&4");
+    laptop.sync();
+    laptop.assert_catches_up();
+    assert_eq!(rig.sh("cat log"), "base\ntheirs, and longer\nmine\n");
+    assert_eq!(rig.sh("cat doc doc.conflict*"), "theirs, and longer\nfirst\nsecond\nthird\n");
+}

@@ -40,10 +40,13 @@ fn saves_right_before_a_kill_are_all_delivered_by_the_next_mount() {
 
 #[test]
 fn a_kill_keeps_what_was_closed_and_undoes_what_was_half_written() {
-    let rig = Rig::serving("echo whole > doc");
+    let rig = Rig::serving("echo whole > doc; echo whole > redirected");
     let mut laptop = rig.mount("laptop");
     // No process may start while these are open: its exec would close them.
-    let files = ["doc", "new", "closed"].map(|name| File::create(laptop.path(name)).unwrap());
+    let files =
+        ["doc", "new", "closed", "redirected"].map(|name| File::create(laptop.path(name)).unwrap());
+    // As a shell does with `> redirected`.
+    drop(files[3].try_clone().unwrap());
     files.iter().for_each(|mut file| file.write_all(b"half").unwrap());
     drop(files[2].try_clone().unwrap());
     laptop.signal(Signal::KILL);
@@ -51,7 +54,10 @@ fn a_kill_keeps_what_was_closed_and_undoes_what_was_half_written() {
 
     laptop.mount(&[]);
     laptop.assert_delivered();
-    assert_eq!(rig.sh("grep -r . | sort; ls"), "closed:half\ndoc:whole\nclosed\ndoc\n");
+    assert_eq!(
+        rig.sh("grep -r . | sort; ls | wc -l"),
+        "closed:half\ndoc:whole\nredirected:whole\n3\n"
+    );
 }
 
 #[test]

@@ -144,3 +144,38 @@ fn the_servers_name_is_looked_up_again() {
         "found\n"
     );
 }
+
+#[test]
+fn a_version_that_was_only_glanced_at_does_not_cost_the_offline_copy() {
+    let rig = Rig::serving("head -c 16M /dev/urandom > large");
+    let laptop = rig.mount("laptop");
+    let old = laptop.sh("cksum large");
+    laptop.link.slow_to(1 << 20);
+    rig.sh("echo more >> large");
+    eventually(|| laptop.sh("stat -c %s large"), rig.sh("stat -c %s large"));
+    laptop.sh("head -c 10 large > /dev/null");
+    laptop.link.cut();
+    eventually(
+        || laptop.sh("df . > /dev/null; $MFS status . | grep -c 'no answer' || true"),
+        "1\n",
+    );
+    assert_eq!(laptop.sh("cksum large"), old);
+}
+
+#[test]
+fn after_a_stall_or_a_crash_of_the_server_a_client_that_only_reads_catches_up() {
+    let rig = Rig::serving("echo 1 > doc");
+    let laptop = rig.mount("laptop");
+    laptop.sh("cat doc");
+    rig.sh("echo 22 1<> doc");
+    eventually(|| laptop.sh("stat -c %s doc"), "3\n");
+    rig.signal_server(Signal::STOP);
+    assert_eq!(laptop.sh("cat doc"), "1\n");
+    rig.signal_server(Signal::CONT);
+    eventually(|| laptop.sh("cat doc"), "22\n");
+
+    rig.kill_server();
+    rig.sh("echo 333 > doc");
+    rig.start_server("server-state");
+    eventually(|| laptop.sh("cat doc"), "333\n");
+}

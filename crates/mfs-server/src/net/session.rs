@@ -172,6 +172,7 @@ impl Session {
             Request::Store { parts, .. } => {
                 Response::Stored(upload::store(shared, client, &self.writer, parts).await?)
             }
+            Request::Moment => Response::Moment(self.status.borrow().moment),
             Request::Space => {
                 Response::Space(shared.engine.run(|it| Ok(it.volume.disk.space()?)).await?)
             }

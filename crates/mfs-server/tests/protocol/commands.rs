@@ -72,11 +72,7 @@ async fn clients_are_listed_and_the_server_stops_cleanly() {
     let rows = Vec::from_iter(table.lines().skip(1).map(|row| row.split(',').next().unwrap()));
     assert_eq!(
         rows,
-        [
-            "amber  read-write  enrolled",
-            "blue   read-write  revoked",
-            "cyan   read-only   invited"
-        ]
+        ["amber  read-write  enrolled", "blue   read-write  revoked", "cyan   read-only   invited"]
     );
     assert_eq!(rig.state().join("key").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     for signal in [Signal::TERM, Signal::INT] {
