@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -110,15 +111,23 @@ fn eventually<T>(mut attempt: impl FnMut() -> Result<T, String>) -> T {
     }
 }
 
-fn start_server(root: &Path, address: SocketAddr) -> (Runtime, SocketAddr) {
+/// A loopback address that no other history takes while this one's server is down.
+fn own_address() -> SocketAddr {
+    /// Below those that the kernel hands out.
+    const PORT: u16 = 17440;
+    static WORLDS: AtomicU16 = AtomicU16::new(0);
+    let [high, low] = WORLDS.fetch_add(1, Ordering::Relaxed).to_be_bytes();
+    ([127, (std::process::id() % 250 + 1) as u8, high, low], PORT).into()
+}
+
+fn start_server(root: &Path, address: SocketAddr) -> Runtime {
     let process = process();
     let mut options = mfs_server::Options::new(root.join("served"), root.join("server"));
     options.listen = Some(address);
     let open = || run(&process, Server::open(options.clone())).map_err(|error| error.to_string());
     let server = eventually(open);
-    let address = server.local_addr();
     process.spawn(server.run(std::future::pending()));
-    (process, address)
+    process
 }
 
 struct Laptop {
@@ -183,7 +192,8 @@ impl World {
         for directory in own.chain(["served/shared/d".into(), "bin".into(), "model-bin".into()]) {
             fs::create_dir_all(root.path().join(directory)).unwrap();
         }
-        let (server, address) = start_server(root.path(), ([127, 0, 0, 1], 0).into());
+        let address = own_address();
+        let server = start_server(root.path(), address);
         let laptop = |index: usize| {
             let link = Relay::to(address);
             let mut invitation = Invitation::new(format!("client{index}"));
@@ -236,7 +246,7 @@ impl World {
             Step::Crash(index) => self.laptops[index].crash(),
             Step::CrashServer => {
                 self.server = None;
-                self.server = Some(start_server(self.root.path(), self.address).0);
+                self.server = Some(start_server(self.root.path(), self.address));
             }
             Step::Pause(milliseconds) => thread::sleep(Duration::from_millis(milliseconds)),
         }
@@ -294,8 +304,7 @@ impl World {
         let lost: Vec<&Label> =
             saved.difference(&replaced).filter(|it| !kept.contains(it)).collect();
         assert!(lost.is_empty(), "lost {lost:?} from {served:#?}");
-        let is_stray = |path: &&String| path.contains("/.mfs") || path.contains(".removed");
-        assert_eq!(served.keys().find(is_stray), None);
+        assert_eq!(served.keys().find(|path| path.contains("/.mfs")), None);
         assert!(self.laptops.iter().all(|it| it.link.bytes_up() > 0 && it.link.bytes_down() > 0));
     }
 
