@@ -18,7 +18,10 @@ fn stored_state_with_unsent_work_opens_and_is_delivered() {
             VALUES ('directory', CAST(char(${{#served}}) || '$served' AS BLOB))\""
     ));
     rig.start_server("server-state");
-    let laptop = rig.mount("laptop");
+    // The ticket only tells the stored client where the server is now.
+    let mut laptop = rig.laptop("mount", &[]);
+    laptop.state = rig.path("laptop-state");
+    laptop.mount(&[]);
     laptop.assert_delivered();
     assert_eq!(
         rig.sh("cat notes/link; stat -c '%n %a %h %s %Y' notes/todo notes/twin sparse; cat last"),
