@@ -1,0 +1,30 @@
+//! What stops an import, a preparation or a replay.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// Why a trace could not be read, prepared or started. A call that fails during a replay is not
+/// one of these: it is counted in the [`Report`](crate::Report).
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A file or directory could not be used.
+    #[error("cannot {action} {path:?}: {cause}")]
+    Io {
+        /// What was tried.
+        action: &'static str,
+        /// On what.
+        path: PathBuf,
+        /// What the system said.
+        cause: io::Error,
+    },
+}
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    /// For `map_err`.
+    pub(crate) fn io(action: &'static str, path: impl AsRef<Path>) -> impl Fn(io::Error) -> Self {
+        move |cause| Self::Io { action, path: path.as_ref().to_owned(), cause }
+    }
+}
