@@ -24,6 +24,11 @@ impl Stamp {
         Self(stamp)
     }
 
+    /// The stamp of what a trace's call of this number writes.
+    pub(crate) fn of_call(number: u64) -> Self {
+        Self(number.to_le_bytes())
+    }
+
     pub(crate) fn fill(self, offset: u64, buffer: &mut [u8]) {
         let mut run = blake3::Hasher::new().update(&self.0).finalize_xof();
         run.set_position(offset);

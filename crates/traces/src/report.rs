@@ -58,6 +58,7 @@ pub struct Latency {
 /// What a call that succeeded has moved.
 #[derive(Clone, Copy)]
 pub(crate) enum Moved {
+    Nothing,
     Read(u64),
     Written(u64),
 }
@@ -86,6 +87,7 @@ impl Recorder {
         report.total_s = self.start.elapsed().as_secs_f64();
         report.waiting_s += took.as_secs_f64();
         match outcome {
+            Ok(Moved::Nothing) => {}
             Ok(Moved::Read(bytes)) => {
                 report.reads += 1;
                 report.bytes_read += bytes;

@@ -16,9 +16,12 @@ use serde::{Deserialize, Serialize};
 use self::workload::{Document, READER, Repository, Step, WRITER};
 use crate::data::{self, Stamp};
 use crate::error::Result;
+use crate::event::{Call, Mode, Op};
 use crate::path::TracePath;
 use crate::prepare::{confine, prepare};
 use crate::report::{Moved, Recorder, Report};
+use crate::spool::SpoolWriter;
+use crate::trace::{About, Trace};
 
 /// The synthetic workload of the paper's section 5.2 and Table 5.
 ///
@@ -55,7 +58,7 @@ impl Collaboration {
 
     /// Creates the repository in `directory`. Each run needs a fresh one.
     pub fn prepare(&self, directory: &Path) -> Result<()> {
-        prepare(&self.repository.tree(), directory)
+        prepare(&self.repository.tree(), directory, |_| ())
     }
 
     /// The repository's files, relative to its directory, with which to warm a cache.
@@ -91,6 +94,37 @@ impl Collaboration {
             reader: reader.recorder.finish(),
             stale_reads: reader.stale_reads,
             reads_of_saved_files: reader.reads_of_saved_files,
+        })
+    }
+
+    /// Both users as one trace, for one directory. Its reader ends at the nominal time.
+    pub fn trace(&self) -> Result<Trace> {
+        let mut steps = Vec::new();
+        for (process, role) in [(1, &WRITER), (2, &READER)] {
+            let timed = self.repository.steps(role).scan(Duration::ZERO, |at, step| {
+                *at += step.pause;
+                (*at <= self.duration).then_some((*at, process, step))
+            });
+            steps.extend(timed);
+        }
+        steps.sort_by_key(|&(at, ..)| at);
+
+        let mut calls = SpoolWriter::new()?;
+        for (at, process, Step { writes, document: Document { path, size }, .. }) in steps {
+            let (handle, offset, length) = (1, 0, size);
+            let (mode, transfer) = match writes {
+                true => (Mode::Replace, Op::Write { handle, offset, length }),
+                false => (Mode::Read, Op::Read { handle, offset, length }),
+            };
+            for op in [Op::Open { handle, path, mode }, transfer, Op::Close { handle }] {
+                calls.push(&Call { at_us: at.as_micros() as u64, took_us: 0, process, op });
+            }
+        }
+        Ok(Trace {
+            about: About::synthetic("collaboration"),
+            programs: [(1, "writer".to_owned()), (2, "reader".to_owned())].into(),
+            tree: self.repository.tree(),
+            calls: calls.finish()?,
         })
     }
 
