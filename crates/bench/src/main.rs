@@ -14,6 +14,7 @@ mod scenario;
 mod system;
 mod targets;
 mod units;
+mod usage;
 
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
@@ -37,7 +38,7 @@ enum Command {
         /// Results files; where two have the same cell, the later wins
         #[arg(required = true, value_name = "RESULTS")]
         files: Vec<PathBuf>,
-        /// Replace the figures in this document, and draw the plots into `plots` beside it
+        /// Put the figures in this document, which keeps those that were not measured again
         #[arg(long, value_name = "MARKDOWN")]
         into: Option<PathBuf>,
     },
@@ -79,6 +80,7 @@ fn report(files: &[PathBuf], document: Option<PathBuf>) -> Result<()> {
         ensure!(file.exists(), "{file:?} does not exist; `mfs-bench run --results FILE` makes one");
         results.load(file)?;
     }
+    results.keep_largest();
     ensure!(results.records().next().is_some(), "there are no results to report");
     match document {
         Some(document) => report::write_into(&document, &results),

@@ -1,79 +1,118 @@
 //! What scenarios measure.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+
+use crate::units::{KB, MB};
 
 /// With more late packets than this, the lab's own delays show in a 95th percentile.
 const MOST_LATE_SHARE: f64 = 0.05;
 /// On a busier machine than this, programs wait for a processor as well as for the link.
 const MOST_BUSY_SHARE: f64 = 0.85;
 
-/// In the order that tables show them. A share is stored as a fraction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Metric {
-    MedianMs,
-    P95Ms,
-    P95OverFloor,
-    MedianRiseMs,
-    P95RiseMs,
-    PromptSeconds,
-    OnServerSeconds,
-    Seconds,
-    OverFloor,
-    LineRate,
-    LinkShare,
-    SmallerShare,
-    RoundTripMs,
-    UplinkUsed,
-    DownlinkUsed,
-    DeliveredMb,
+/// Defines each metric with its label and unit.
+macro_rules! metrics {
+    ($($name:ident: $label:literal in $unit:ident,)*) => {
+        /// In the order that tables show them. A share is stored as a fraction.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        #[serde(rename_all = "snake_case")]
+        pub(crate) enum Metric {
+            $($name,)*
+        }
+
+        impl Metric {
+            fn definition(self) -> (&'static str, Unit) {
+                match self {
+                    $(Self::$name => ($label, Unit::$unit),)*
+                }
+            }
+        }
+    };
+}
+
+metrics! {
+    MedianMs: "median" in Milliseconds,
+    P95Ms: "p95" in Milliseconds,
+    P95OverFloor: "p95 over the floor" in Times,
+    P95OverLone: "p95 over a lone laptop's" in Times,
+    MedianRiseMs: "ping's rise, median" in Milliseconds,
+    P95RiseMs: "ping's rise, p95" in Milliseconds,
+    PromptSeconds: "prompt back" in Seconds,
+    OnServerSeconds: "on the server" in Seconds,
+    Seconds: "time" in Seconds,
+    OverFloor: "over the floor" in Times,
+    LineRate: "of line rate" in Share,
+    LinkShare: "share of the link" in Share,
+    SmallerShare: "smaller share" in Share,
+    RoundTripMs: "round trip" in Milliseconds,
+    UplinkUsed: "uplink used" in Share,
+    DownlinkUsed: "downlink used" in Share,
+    DeliveredMb: "delivered" in Megabytes,
+    RoundTrips: "round trips" in Number,
+    WireBytes: "on the wire" in Bytes,
+    SaveBytes: "the save, on the wire" in Bytes,
+    RefreshBytes: "the refresh, on the wire" in Bytes,
+    GitStatusMs: "git status" in Milliseconds,
+    GitStatusOverLocal: "git status over local" in Times,
+    GrepMs: "grep -r" in Milliseconds,
+    GrepOverLocal: "grep -r over local" in Times,
+    Tries: "tries" in Count,
+    StaleReads: "stale reads" in Count,
+    NewBytesMedian: "new bytes read, median" in Seconds,
+    NewBytesWorst: "new bytes read, worst" in Seconds,
+    AwakeRoundTrips: "round trips added, awake" in Number,
+    AsleepDelay: "time added, asleep" in Seconds,
+    LostSaves: "saves lost" in Count,
+    MountSeconds: "time to mount" in Seconds,
+    PerFile: "time per file" in Microseconds,
+    ClientPeakBytes: "laptop's peak memory" in Bytes,
+    ServerPeakBytes: "server's peak memory" in Bytes,
+    ResidentBytes: "resident memory" in Bytes,
+    CoreShare: "of a core" in SmallShare,
+    PacketsPerMinute: "packets a minute" in Count,
 }
 
 #[derive(Clone, Copy)]
 enum Unit {
+    Microseconds,
     Milliseconds,
     Seconds,
     Times,
     Share,
+    SmallShare,
+    Bytes,
     Megabytes,
+    Count,
+    Number,
 }
 
 impl Metric {
-    fn definition(self) -> (&'static str, Unit) {
-        match self {
-            Self::MedianMs => ("median", Unit::Milliseconds),
-            Self::P95Ms => ("p95", Unit::Milliseconds),
-            Self::P95OverFloor => ("p95 over the floor", Unit::Times),
-            Self::MedianRiseMs => ("ping's rise, median", Unit::Milliseconds),
-            Self::P95RiseMs => ("ping's rise, p95", Unit::Milliseconds),
-            Self::PromptSeconds => ("prompt back", Unit::Seconds),
-            Self::OnServerSeconds => ("on the server", Unit::Seconds),
-            Self::Seconds => ("time", Unit::Seconds),
-            Self::OverFloor => ("over the floor", Unit::Times),
-            Self::LineRate => ("of line rate", Unit::Share),
-            Self::LinkShare => ("share of the link", Unit::Share),
-            Self::SmallerShare => ("smaller share", Unit::Share),
-            Self::RoundTripMs => ("round trip", Unit::Milliseconds),
-            Self::UplinkUsed => ("uplink used", Unit::Share),
-            Self::DownlinkUsed => ("downlink used", Unit::Share),
-            Self::DeliveredMb => ("delivered", Unit::Megabytes),
-        }
-    }
-
     pub(crate) fn label(self) -> &'static str {
         self.definition().0
     }
 
     pub(crate) fn format(self, value: f64) -> String {
+        self.definition().1.format(value)
+    }
+}
+
+impl Unit {
+    fn format(self, value: f64) -> String {
         let three_digits = [100.0, 10.0].iter().filter(|limit| value.abs() < **limit).count();
-        match self.definition().1 {
-            Unit::Milliseconds => format!("{value:.*} ms", three_digits.min(1)),
-            Unit::Seconds => format!("{value:.three_digits$} s"),
-            Unit::Times => format!("{value:.three_digits$}×"),
-            Unit::Share => format!("{:.1}%", value * 100.0),
-            Unit::Megabytes => format!("{value:.three_digits$} MB"),
+        match self {
+            Self::Microseconds => format!("{value:.*} µs", three_digits.min(1)),
+            Self::Milliseconds => format!("{value:.*} ms", three_digits.min(1)),
+            Self::Seconds => format!("{value:.three_digits$} s"),
+            Self::Times => format!("{value:.three_digits$}×"),
+            Self::Share => format!("{:.1}%", value * 100.0),
+            Self::SmallShare => format!("{:.2}%", value * 100.0),
+            Self::Bytes if value < MB as f64 => Self::Number.format(value / KB as f64) + " KB",
+            Self::Bytes => Self::Megabytes.format(value / MB as f64),
+            Self::Megabytes => format!("{value:.three_digits$} MB"),
+            Self::Count => format!("{value:.0}"),
+            Self::Number => format!("{value:.three_digits$}"),
         }
     }
 }
@@ -91,12 +130,22 @@ pub(crate) struct Outcome {
 }
 
 impl Outcome {
+    pub(crate) fn timed(time: Duration, floor: Duration) -> Self {
+        Self::default()
+            .with(Metric::Seconds, time.as_secs_f64())
+            .with(Metric::OverFloor, time.div_duration_f64(floor))
+    }
+
     /// A figure that is not a number, such as a share of no capacity, is left out.
     pub(crate) fn with(mut self, metric: Metric, value: f64) -> Self {
         if value.is_finite() {
             self.metrics.insert(metric, value);
         }
         self
+    }
+
+    pub(crate) fn with_some(self, metric: Metric, value: Option<f64>) -> Self {
+        self.with(metric, value.unwrap_or(f64::NAN))
     }
 
     pub(crate) fn with_series(mut self, name: &str, points: Vec<(f64, f64)>) -> Self {

@@ -9,7 +9,7 @@ use clap::{Args, value_parser};
 use crate::link::Link;
 use crate::results::{Cell, Record};
 use crate::scenario::{self, Scenario, Subject};
-use crate::system::{FILE_SYSTEMS, System};
+use crate::system::{MFS, System};
 
 const DEFAULT_SECONDS: u64 = 16;
 /// A cell on a link of 1 MB/s takes up to a fifth of a processor.
@@ -23,7 +23,7 @@ pub(crate) struct Options {
     /// A link such as `weak` or `cafe,rate=64KB`; may be repeated [default: each scenario's own]
     #[arg(long = "link", value_name = "LINK")]
     links: Vec<String>,
-    /// `mfs`, `sshfs`, `rclone` or `mfs,OPTION=VALUE`; may be repeated [default: the first three]
+    /// `mfs`, `sshfs`, `rclone` or `mfs,OPTION=VALUE`; may be repeated [default: each scenario's own]
     #[arg(long = "system", value_name = "SYSTEM")]
     systems: Vec<String>,
     /// Runs of each; figures are their medians
@@ -32,6 +32,9 @@ pub(crate) struct Options {
     /// Seconds of measuring, where a scenario has no end of its own
     #[arg(long, default_value_t = DEFAULT_SECONDS, value_parser = value_parser!(u64).range(1..=300))]
     seconds: u64,
+    /// Divide the counts and sizes of the long scenarios by this, for a quick look
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=100))]
+    shrink: u32,
     /// Cells to run side by side [default: 4 for each processor]
     #[arg(long, value_parser = value_parser!(u16).range(1..))]
     jobs: Option<u16>,
@@ -83,12 +86,18 @@ impl Options {
                     continue;
                 }
                 let is_new = !plan.checks.iter().any(|check| check.cell.link == link);
-                if scenario.subject == Subject::Link || !self.unchecked {
+                let cells_before = plan.cells.len();
+                self.add_cells(scenario, link, &mut plan.cells)?;
+                let is_used = plan.cells.len() > cells_before;
+                if scenario.subject == Subject::Link || (is_used && !self.unchecked) {
                     plan.checks.extend(is_new.then(|| self.check_of(link)).transpose()?);
                 }
-                self.add_cells(scenario, link, &mut plan.cells)?;
             }
         }
+        ensure!(
+            plan.checks.len() + plan.cells.len() > 0,
+            "only MFS can run those scenarios; add `--system mfs`"
+        );
         Ok(plan)
     }
 
@@ -113,19 +122,23 @@ impl Options {
         let names = match scenario.subject {
             Subject::Link => Vec::new(),
             Subject::Atp => vec![scenario.subject.name()],
-            Subject::Mount | Subject::MountAndProcessor => chosen(&self.systems, &FILE_SYSTEMS),
+            Subject::Mount | Subject::Mfs => chosen(&self.systems, scenario.systems),
         };
         for name in names {
             let system =
                 (scenario.subject != Subject::Atp).then(|| System::parse(name)).transpose()?;
-            let is_mfs = matches!(system, Some(System::Mfs(_)));
-            let alone = is_fast || (is_mfs && scenario.subject == Subject::MountAndProcessor);
+            let kind = system.as_ref().map_or(name, |system| system.name());
+            if scenario.subject == Subject::Mfs && kind != MFS {
+                continue;
+            }
+            let alone = is_fast || scenario.alone.contains(&kind);
             cells.extend((1..=self.runs).map(|run| Planned {
                 cell: Cell {
                     scenario: scenario.name.into(),
                     link: link.into(),
                     system: name.into(),
                     run,
+                    shrink: if scenario.shrinks { self.shrink } else { 1 },
                 },
                 system: system.clone(),
                 alone,
@@ -165,6 +178,7 @@ impl Options {
             self.seconds,
             self.jobs()
         ));
+        words.extend((self.shrink > 1).then(|| format!("--shrink {}", self.shrink)));
         words.extend(self.traces.is_some().then(|| "--traces DIR".into()));
         words.extend(self.unchecked.then(|| "--unchecked".into()));
         words.join(" ")
@@ -173,7 +187,7 @@ impl Options {
 
 pub(crate) fn check_cell(link: &str) -> Cell {
     let (scenario, system) = (scenario::CHECK.into(), Subject::Link.name().into());
-    Cell { scenario, link: link.into(), system, run: 1 }
+    Cell { scenario, link: link.into(), system, run: 1, shrink: 1 }
 }
 
 /// The names given, each once, or else the defaults.
@@ -204,18 +218,19 @@ mod tests {
 
     #[test]
     fn only_cells_that_need_the_processor_run_alone() {
-        let plan =
-            options("run bulk untar --system mfs --system sshfs --system mfs").plan().unwrap();
+        let plan = options("run bulk-up untar revalidate --system mfs --system sshfs --system mfs")
+            .plan()
+            .unwrap();
         let alone = plan.cells.iter().filter(|planned| planned.alone);
         let expected = [
-            "bulk-down on home, mfs, run 1",
-            "bulk-down on home, sshfs, run 1",
             "bulk-up on home, mfs, run 1",
             "bulk-up on home, sshfs, run 1",
+            "bulk-up on lan, mfs, run 1",
+            "bulk-up on lan, sshfs, run 1",
             "untar on cafe, mfs, run 1",
         ];
         assert_eq!(alone.map(|planned| planned.cell.to_string()).collect::<Vec<_>>(), expected);
-        assert_eq!((plan.checks.len(), plan.cells.len()), (3, 10));
+        assert_eq!((plan.checks.len(), plan.cells.len()), (4, 9));
     }
 
     #[test]

@@ -10,9 +10,9 @@ use std::{env, thread};
 use anyhow::{Context, Result, bail, ensure};
 
 /// Fine enough to time an arrival by, and too coarse to load the machine.
-const POLL_INTERVAL: Duration = Duration::from_millis(10);
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// A start takes a dozen round trips; this covers them on any link worth measuring.
-const START_LIMIT: Duration = Duration::from_secs(30);
+pub(crate) const START_LIMIT: Duration = Duration::from_secs(30);
 
 /// Looks on `PATH`, and where `sudo` or a user's shell may have left off it.
 pub(crate) fn find(program: &str) -> Option<PathBuf> {
@@ -40,21 +40,37 @@ pub(crate) fn run_with_input(command: &mut Command, input: &str) -> Result<Strin
     Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
 
-/// Polls until `is_done`, and returns when the poll that succeeded began.
-pub(crate) fn wait_until(
-    what: &str,
+/// How long `work` took.
+pub(crate) fn time(work: impl FnOnce() -> Result<()>) -> Result<Duration> {
+    let start = Instant::now();
+    work().map(|()| start.elapsed())
+}
+
+/// Polls until `is_done`, and returns when the poll that succeeded began, if one did in time.
+pub(crate) fn poll_until(
     limit: Duration,
     mut is_done: impl FnMut() -> Result<bool>,
-) -> Result<Instant> {
+) -> Result<Option<Instant>> {
     let start = Instant::now();
     loop {
         let now = Instant::now();
         if is_done()? {
-            return Ok(now);
+            return Ok(Some(now));
         }
-        ensure!(now - start < limit, "waited {limit:?} in vain until {what}");
+        if now - start >= limit {
+            return Ok(None);
+        }
         thread::sleep(POLL_INTERVAL);
     }
+}
+
+/// The same, where running out of time is a failure.
+pub(crate) fn wait_until(
+    what: &str,
+    limit: Duration,
+    is_done: impl FnMut() -> Result<bool>,
+) -> Result<Instant> {
+    poll_until(limit, is_done)?.with_context(|| format!("waited {limit:?} in vain until {what}"))
 }
 
 /// Starts a program that runs until the cell's sandbox ends, and returns once it `is_ready`.

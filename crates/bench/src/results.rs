@@ -1,9 +1,9 @@
 //! The results file: one line of JSON for each cell, appended as the cell ends. A later line
 //! replaces an earlier one of the same cell, so files are merged by joining them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::path::Path;
 
@@ -23,11 +23,18 @@ pub(crate) struct Cell {
     pub(crate) link: String,
     pub(crate) system: String,
     pub(crate) run: u32,
+    /// What the scenario's counts and sizes are divided by.
+    #[serde(default = "full_size")]
+    pub(crate) shrink: u32,
+}
+
+fn full_size() -> u32 {
+    1
 }
 
 impl fmt::Display for Cell {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { scenario, link, system, run } = self;
+        let Self { scenario, link, system, run, .. } = self;
         write!(
             formatter,
             "{scenario} on {}, {}, run {run}",
@@ -83,6 +90,36 @@ impl Results {
         self.0.insert(record.cell.clone(), record);
     }
 
+    /// Puts `newer` in place of all runs of the same scenario, link and system. Since figures of
+    /// two sizes do not compare, it also replaces all of a scenario that had another size.
+    pub(crate) fn update(&mut self, newer: &Self) {
+        let replaces = |new: &Cell, old: &Cell| {
+            new.scenario == old.scenario
+                && (new.shrink != old.shrink || (new.link == old.link && new.system == old.system))
+        };
+        self.0.retain(|old, _| !newer.0.keys().any(|new| replaces(new, old)));
+        self.0.extend(newer.0.clone());
+    }
+
+    /// Leaves each scenario only its runs at the largest size that it has.
+    pub(crate) fn keep_largest(&mut self) {
+        let sizes: BTreeSet<_> =
+            self.0.keys().map(|cell| (cell.scenario.clone(), cell.shrink)).collect();
+        self.0.retain(|cell, _| {
+            !sizes
+                .iter()
+                .any(|(scenario, shrink)| *scenario == cell.scenario && *shrink < cell.shrink)
+        });
+    }
+
+    /// Replaces the file in one step.
+    pub(crate) fn save(&self, path: &Path) -> Result<()> {
+        let draft = path.with_extension("new");
+        let file = File::create(&draft).with_context(|| format!("cannot create {draft:?}"))?;
+        self.records().try_for_each(|record| record.append_to(&file))?;
+        fs::rename(draft, path).with_context(|| format!("cannot replace {path:?}"))
+    }
+
     pub(crate) fn get(&self, cell: &Cell) -> Option<&Record> {
         self.0.get(cell)
     }
@@ -104,7 +141,8 @@ impl Record {
 impl Record {
     pub(crate) fn sample(names: [&str; 3], run: u32, result: Result<Outcome, String>) -> Self {
         let [scenario, link, system] = names.map(String::from);
-        Self { cell: Cell { scenario, link, system, run }, origin: Provenance::default(), result }
+        let cell = Cell { scenario, link, system, run, shrink: 1 };
+        Self { cell, origin: Provenance::default(), result }
     }
 }
 

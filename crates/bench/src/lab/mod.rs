@@ -86,10 +86,16 @@ impl Lab {
 
     /// Bytes of IP packets that have crossed the link so far, from or to `laptop`.
     pub(crate) fn delivered(&self, laptop: &Laptop, direction: Direction) -> Result<u64> {
-        self.router.bytes_sent(match direction {
+        let port = match direction {
             Direction::Up => laptop.far,
             Direction::Down => laptop.near,
-        })
+        };
+        Ok(self.router.sent(port)?.bytes)
+    }
+
+    /// How many packets have crossed the link so far, from and to `laptop`.
+    pub(crate) fn packets(&self, laptop: &Laptop) -> Result<u64> {
+        Ok(self.router.sent(laptop.far)?.packets + self.router.sent(laptop.near)?.packets)
     }
 
     /// Cuts a laptop off, both ways and with no error to either side, or joins it again.

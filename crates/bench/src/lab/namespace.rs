@@ -1,8 +1,10 @@
 //! Network namespaces without names: one ends with its last user, so none can be left behind.
 
 use std::ffi::OsStr;
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 use std::process::Command;
 use std::thread;
 
@@ -37,6 +39,15 @@ impl Namespace {
         let mut command = Command::new("nsenter");
         command.arg(format!("--net={}", self.path())).arg(program);
         command
+    }
+
+    /// The directories in `/proc` of the programs that run here.
+    pub(crate) fn processes(&self) -> Result<Vec<PathBuf>> {
+        let own = self.0.metadata()?.ino();
+        let is_here = |process: &PathBuf| {
+            fs::metadata(process.join("ns/net")).is_ok_and(|namespace| namespace.ino() == own)
+        };
+        Ok(fs::read_dir("/proc")?.flatten().map(|entry| entry.path()).filter(is_here).collect())
     }
 
     /// Runs `ip` commands, one a line.

@@ -40,6 +40,11 @@ impl std::fmt::Display for Port {
     }
 }
 
+pub(super) struct Sent {
+    pub(super) packets: u64,
+    pub(super) bytes: u64,
+}
+
 pub(super) struct Router {
     namespace: Namespace,
     last_port: u32,
@@ -112,8 +117,8 @@ impl Router {
         self.namespace.ip(&format!("rule {verb} pref {} iif {port} blackhole", Rank::Cut as u32))
     }
 
-    /// Bytes of IP packets that have left by `port`.
-    pub(super) fn bytes_sent(&self, port: Port) -> Result<u64> {
+    /// The IP packets that have left by `port`.
+    pub(super) fn sent(&self, port: Port) -> Result<Sent> {
         let table =
             self.namespace.enter(|| Ok(fs::read_to_string("/proc/thread-self/net/dev")?))?;
         let label = format!("{port}:");
@@ -122,7 +127,7 @@ impl Router {
         let mut sent =
             row.unwrap_or_default().split_whitespace().skip(8).flat_map(str::parse::<u64>);
         let (bytes, packets) = sent.next().zip(sent.next()).context("a device has no counters")?;
-        Ok(bytes.saturating_sub(packets * ETHERNET_HEADER_BYTES))
+        Ok(Sent { packets, bytes: bytes.saturating_sub(packets * ETHERNET_HEADER_BYTES) })
     }
 
     /// A veth pair with both ends here, and `qdisc` on the way in.

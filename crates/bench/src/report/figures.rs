@@ -5,29 +5,25 @@ use std::collections::BTreeSet;
 use crate::metric::{Metric, median};
 use crate::results::{Record, Results};
 use crate::scenario::{self, Scenario};
-use crate::system::FILE_SYSTEMS;
-use crate::targets::{self, Bound};
-
-/// The system that targets are for, with no options.
-const JUDGED: &str = FILE_SYSTEMS[0];
-const PEERS: &[&str] = FILE_SYSTEMS.split_at(1).1;
+use crate::system::{FILE_SYSTEMS, PEERS};
+use crate::targets::{self, Bound, Limit};
 
 /// All records of one scenario on one link.
 pub(super) struct Case<'a> {
     pub(super) scenario: &'static Scenario,
     pub(super) link: &'a str,
     records: Vec<&'a Record>,
+    /// For targets that compare scenarios.
+    results: &'a Results,
 }
 
 /// In the order of the scenarios and of their own links; other links follow.
 pub(super) fn cases(results: &Results) -> Vec<Case<'_>> {
     let mut cases = Vec::new();
     for scenario in scenario::ALL {
-        let records = || results.records().filter(|record| record.cell.scenario == scenario.name);
-        for link in in_order(records().map(|record| record.cell.link.as_str()), scenario.links) {
-            let records = records().filter(|record| record.cell.link == link).collect();
-            cases.push(Case { scenario, link, records });
-        }
+        let records = results.records().filter(|record| record.cell.scenario == scenario.name);
+        let links = in_order(records.map(|record| record.cell.link.as_str()), scenario.links);
+        cases.extend(links.into_iter().map(|link| Case::new(results, scenario, link)));
     }
     cases
 }
@@ -45,11 +41,29 @@ fn in_order<'a>(names: impl Iterator<Item = &'a str>, order: &[&str]) -> Vec<&'a
 }
 
 impl<'a> Case<'a> {
+    fn new(results: &'a Results, scenario: &'static Scenario, link: &'a str) -> Self {
+        let is_ours =
+            |record: &&Record| record.cell.scenario == scenario.name && record.cell.link == link;
+        Self { scenario, link, records: results.records().filter(is_ours).collect(), results }
+    }
+
+    /// The scenario's name, and its size unless that is the full one.
+    pub(super) fn title(&self) -> String {
+        match self.shrink() {
+            1 => self.scenario.name.to_owned(),
+            shrink => format!("{} at 1/{shrink} size", self.scenario.name),
+        }
+    }
+
+    fn shrink(&self) -> u32 {
+        self.records.first().map_or(1, |record| record.cell.shrink)
+    }
+
     /// Those measured, and those with a target even if every run failed.
     pub(super) fn metrics(&self) -> BTreeSet<Metric> {
         let outcomes = self.records.iter().flat_map(|record| &record.result);
-        let targeted = targets::of(self.scenario.name, self.link).iter().map(|(metric, _)| metric);
-        outcomes.flat_map(|outcome| outcome.metrics.keys()).chain(targeted).copied().collect()
+        let targeted = targets::of(self.scenario.name, self.link).map(|(metric, _)| metric);
+        outcomes.flat_map(|outcome| outcome.metrics.keys()).copied().chain(targeted).collect()
     }
 
     pub(super) fn runs(&self, system: &str) -> impl Iterator<Item = &'a Record> {
@@ -62,9 +76,12 @@ impl<'a> Case<'a> {
 
     pub(super) fn figure(&self, system: &str, metric: Metric) -> Option<f64> {
         let outcomes = self.runs(system).flat_map(|record| &record.result);
-        median(&Vec::from_iter(
-            outcomes.filter_map(|outcome| outcome.metrics.get(&metric).copied()),
-        ))
+        let runs = outcomes.filter_map(|outcome| outcome.metrics.get(&metric).copied());
+        match metric {
+            // A fault in one run of three must show.
+            Metric::StaleReads | Metric::LostSaves => runs.reduce(f64::max),
+            _ => median(&Vec::from_iter(runs)),
+        }
     }
 
     /// From the first run that has it.
@@ -74,21 +91,33 @@ impl<'a> Case<'a> {
     }
 
     pub(super) fn target(&self, metric: Metric) -> Option<Bound> {
-        let targets = targets::of(self.scenario.name, self.link);
-        targets.iter().find(|(targeted, _)| *targeted == metric).map(|(_, bound)| *bound)
-    }
-
-    fn peers(&self, metric: Metric) -> Vec<f64> {
-        PEERS.iter().filter_map(|peer| self.figure(peer, metric)).collect()
+        let mut targets = targets::of(self.scenario.name, self.link);
+        targets.find(|(targeted, _)| *targeted == metric).map(|(_, bound)| bound)
     }
 
     /// `None` without a target, or without the runs to judge by. One failed run is a miss.
     pub(super) fn is_met(&self, metric: Metric) -> Option<bool> {
-        let bound = self.target(metric)?;
-        self.runs(JUDGED).next()?;
-        match self.figure(JUDGED, metric) {
-            Some(figure) if !self.has_failed(JUDGED) => bound.is_met(figure, &self.peers(metric)),
+        let (bound, judged) = (self.target(metric)?, self.scenario.systems[0]);
+        self.runs(judged).next()?;
+        match self.figure(judged, metric) {
+            Some(figure) if !self.has_failed(judged) => {
+                Some(bound.is_met(figure, self.resolve(bound.limit(), judged, metric)?))
+            }
             _ => Some(false),
         }
+    }
+
+    fn resolve(&self, limit: Limit, judged: &str, metric: Metric) -> Option<f64> {
+        let lowest = |systems: &[&str]| {
+            systems.iter().filter_map(|system| self.figure(system, metric)).reduce(f64::min)
+        };
+        Some(match limit {
+            Limit::Fixed(limit) => limit,
+            Limit::OfBestPeer(factor) => factor * lowest(&PEERS)?,
+            Limit::OfScenario(factor, name) => {
+                let other = Self::new(self.results, scenario::find(name)?, self.link);
+                factor * other.figure(judged, metric).filter(|_| other.shrink() == self.shrink())?
+            }
+        })
     }
 }

@@ -20,6 +20,8 @@ use crate::scenario::{self, Subject};
 
 const BEGIN: &str = "<!-- figures: written by mfs-bench report -->";
 const END: &str = "<!-- end of figures -->";
+/// The results behind the documents' figures, in a file beside them.
+const PUBLISHED: &str = "results.jsonl";
 
 pub(crate) fn catalogue() -> String {
     let scenarios = scenario::ALL.iter().map(|scenario| {
@@ -42,7 +44,7 @@ fn measurements(cases: &[Case]) -> String {
         .flat_map(|case| case.metrics().into_iter().flat_map(|metric| case.is_met(metric)));
     let (met, missed): (Vec<bool>, _) = verdicts.partition(|is_met| *is_met);
     let mut text = table::by_case(&about(cases, &[Subject::Atp]))
-        + &table::by_metric(&about(cases, &[Subject::Mount, Subject::MountAndProcessor]));
+        + &table::by_metric(&about(cases, &[Subject::Mount, Subject::Mfs]));
     if met.len() + missed.len() > 0 {
         text += &format!("Targets: {} met, {} missed.\n\n", met.len(), missed.len());
     }
@@ -53,22 +55,33 @@ fn about<'a>(cases: &'a [Case<'a>], subjects: &[Subject]) -> Vec<&'a Case<'a>> {
     cases.iter().filter(|case| subjects.contains(&case.scenario.subject)).collect()
 }
 
-/// Replaces what stands between the document's markers, and draws the plots beside it.
-pub(crate) fn write_into(document: &Path, results: &Results) -> Result<()> {
+/// Adds `newer` to the published results, and from those writes what stands between the
+/// document's markers and the plots beside it.
+pub(crate) fn write_into(document: &Path, newer: &Results) -> Result<()> {
     let text = fs::read_to_string(document).with_context(|| format!("cannot read {document:?}"))?;
     let (before, (_, after)) = text
         .split_once(BEGIN)
         .and_then(|(before, rest)| Some((before, rest.rsplit_once(END)?)))
         .with_context(|| format!("{document:?} needs the line {BEGIN} and then {END}"))?;
 
-    let cases = figures::cases(results);
-    let mut figures = provenance(results) + &measurements(&cases);
+    let published = document.with_file_name(PUBLISHED);
+    let mut results = Results::default();
+    results.load(&published)?;
+    results.update(newer);
+    results.save(&published)?;
+
+    let cases = figures::cases(&results);
+    let mut figures = provenance(&results) + &measurements(&cases);
     let directory = document.with_file_name("plots");
     fs::create_dir_all(&directory).with_context(|| format!("cannot create {directory:?}"))?;
     for plot in plots::draw_all(&cases)? {
         let path = directory.join(plot.file);
-        fs::write(&path, plot.svg).with_context(|| format!("cannot write {path:?}"))?;
-        figures += &format!("![{}](plots/{})\n\n", plot.about, plot.file);
+        if let Some(svg) = plot.svg {
+            fs::write(&path, svg).with_context(|| format!("cannot write {path:?}"))?;
+        }
+        if path.exists() {
+            figures += &format!("![{}](plots/{})\n\n", plot.about, plot.file);
+        }
     }
     figures += &table::by_case(&about(&cases, &[Subject::Link]));
     fs::write(document, format!("{before}{BEGIN}\n\n{figures}{END}{after}"))

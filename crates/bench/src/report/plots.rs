@@ -30,7 +30,8 @@ const LATENCIES: std::ops::Range<f64> = 30.0..10_000.0;
 pub(super) struct Plot {
     pub(super) file: &'static str,
     pub(super) about: &'static str,
-    pub(super) svg: String,
+    /// `None` if the results lack its points, so that an earlier drawing stays.
+    pub(super) svg: Option<String>,
 }
 
 /// Every plot for which there are figures.
@@ -44,18 +45,29 @@ pub(super) fn draw_all(cases: &[Case]) -> Result<Vec<Plot>> {
     }
     if let Some(walk) = opens.iter().find(|case| case.link == "walk") {
         let about = "Every open of one run on walk, whose rate changes every 2 s";
-        plots.push(draw("busy-open-walk.svg", about, 380, |area| each_open(area, walk))?);
+        let plot = draw("busy-open-walk.svg", about, 380, |area| each_open(area, walk))?;
+        plots.push(plot.if_measured(&[walk], LATENCY_SERIES));
     }
     let on_hills =
         |name| cases.iter().find(|case| (case.scenario.name, case.link) == (name, "hills"));
     if let (Some(modal), Some(modeless)) = (on_hills("modal"), on_hills("modeless")) {
         let about = "Four classes of message under the link's rate; class 1 is the most urgent";
-        plots.push(draw("adaptation.svg", about, 420, |area| {
+        let plot = draw("adaptation.svg", about, 420, |area| {
             let (left, right) = legend(area, &CLASS_SERIES)?.split_horizontally(WIDTH / 2 - 16);
             classes_by_second(&left, modal).and(classes_by_second(&right, modeless))
-        })?);
+        })?;
+        plots.push(plot.if_measured(&[modal, modeless], CAPACITY_SERIES));
     }
     Ok(plots)
+}
+
+impl Plot {
+    fn if_measured(self, cases: &[&Case], series: &str) -> Self {
+        let has_points = |case: &&Case| {
+            systems(&[case]).iter().all(|system| !case.series(system, series).is_empty())
+        };
+        Self { svg: self.svg.filter(|_| cases.iter().all(has_points)), ..self }
+    }
 }
 
 fn draw(
@@ -71,7 +83,7 @@ fn draw(
         paint(&page.margin(10, 6, 10, 24).titled(about, (FONT, 20))?)?;
         page.present()?;
     }
-    Ok(Plot { file, about, svg })
+    Ok(Plot { file, about, svg: Some(svg) })
 }
 
 fn colour(index: usize) -> RGBColor {

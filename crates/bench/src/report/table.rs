@@ -11,8 +11,10 @@ pub(super) fn by_metric(cases: &[&Case]) -> String {
     let mut rows = Vec::new();
     for case in cases {
         for (index, metric) in case.metrics().into_iter().enumerate() {
-            let names = if index == 0 { [case.scenario.name, case.link] } else { ["", ""] };
-            let mut row = Vec::from([names[0], names[1], metric.label()].map(String::from));
+            let names =
+                if index == 0 { [case.title(), case.link.into()] } else { Default::default() };
+            let mut row = Vec::from(names);
+            row.push(metric.label().to_owned());
             row.extend(systems.iter().map(|system| figure(case, system, metric)));
             let target = case.target(metric).map(|bound| bound.describe(metric));
             let verdict = match case.is_met(metric) {

@@ -51,3 +51,39 @@ fn a_report_replaces_only_its_own_part_and_names_stay_text() {
     let plot = fs::read_to_string(directory.path().join("plots/busy-open.svg")).unwrap();
     assert!(plot.contains("&lt;b&gt;") && !plot.contains('\x1b'));
 }
+
+#[test]
+fn a_report_keeps_what_was_not_measured_again() {
+    let directory = tempfile::tempdir().unwrap();
+    let document = directory.path().join("page.md");
+    fs::write(&document, format!("{BEGIN}{END}")).unwrap();
+    let publish = |results: &Results| {
+        write_into(&document, results).unwrap();
+        fs::read_to_string(&document).unwrap()
+    };
+    let mut first = results(&[("sshfs", Some(900.0)), ("mfs", Some(500.0)), ("mfs", Some(500.0))]);
+    let seek = Outcome::default().with(Metric::Seconds, 1.23);
+    first.insert(Record::sample(["seek", "cafe", "mfs"], 1, Ok(seek)));
+    assert!(publish(&first).contains("| 500 ms | 900 ms |"));
+
+    let page = publish(&results(&[("mfs", Some(100.0))]));
+    assert!(page.contains("| 100 ms | 900 ms |") && page.contains("1.23 s"), "{page}");
+}
+
+#[test]
+fn scenarios_are_compared_only_at_one_size() {
+    let verdict = |per_file, shrink| {
+        let mut results = Results::default();
+        for (name, per_file, shrink) in [("tree-100k", 10.0, 1), ("tree-1m", per_file, shrink)] {
+            let outcome = Outcome::default().with(Metric::PerFile, per_file);
+            let mut record = Record::sample([name, "lan", "mfs"], 1, Ok(outcome));
+            record.cell.shrink = shrink;
+            results.insert(record);
+        }
+        figures::cases(&results)[1].is_met(Metric::PerFile)
+    };
+    assert_eq!(
+        [verdict(15.0, 1), verdict(16.0, 1), verdict(15.0, 4)],
+        [Some(true), Some(false), None]
+    );
+}

@@ -1,7 +1,7 @@
 //! What a person waits for while a save uploads.
 
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
@@ -75,19 +75,17 @@ pub(super) fn bystander(stage: &mut Stage) -> Result<Outcome> {
 }
 
 pub(super) fn read_write(stage: &mut Stage) -> Result<Outcome> {
-    let reads = Content::numbered("read", 8, MB);
+    // Apart from the saves, which might otherwise prompt a prefetch of their neighbours.
+    let reads = Content::numbered("unread/file", 8, MB);
     stage.serve(&reads)?;
     let mount = stage.mount()?;
+    mount.list("unread")?;
     let upload = stage.start_transfer(&mount, Up, Content::numbered("written", 16, MB))?;
 
     let uplink = stage.meter(&mount.laptop, Up)?;
-    let start = Instant::now();
-    reads.iter().try_for_each(|file| file.read_in(&mount.root))?;
-    let time = start.elapsed();
+    let bytes = reads.iter().map(|file| file.size).sum();
+    let time = stage.time_fetch(&mount, bytes, || mount.read(&reads))?;
     upload.check()?;
-    let floor = stage.link().rate(Down).time_for(reads.iter().map(|file| file.size).sum());
-    Ok(Outcome::default()
-        .with(Metric::Seconds, time.as_secs_f64())
-        .with(Metric::OverFloor, time.div_duration_f64(floor))
-        .with(Metric::UplinkUsed, uplink.share()?))
+    let floor = stage.link().rate(Down).time_for(bytes);
+    Ok(Outcome::timed(time, floor).with(Metric::UplinkUsed, uplink.share()?))
 }

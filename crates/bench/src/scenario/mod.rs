@@ -3,19 +3,27 @@
 mod adaptation;
 mod bulk;
 mod busy;
+mod catalogue;
 mod check;
 mod content;
 mod contention;
+mod crowd;
+mod footprint;
+mod mount;
+mod parallel;
+mod partial;
 mod recovery;
+mod sharing;
 mod stage;
 mod tree;
+mod warm;
 
 use anyhow::{Context, Result};
 
 pub(crate) use self::adaptation::{CAPACITY_SERIES, CLASS_SERIES};
 pub(crate) use self::busy::LATENCY_SERIES;
+pub(crate) use self::catalogue::{ALL, CHECK};
 use self::stage::Stage;
-use crate::link::Direction::{Down, Up};
 use crate::machine::ProcessorTime;
 use crate::metric::Outcome;
 use crate::sandbox::Job;
@@ -25,7 +33,13 @@ pub(crate) struct Scenario {
     pub(crate) about: &'static str,
     /// Where it runs unless other links are named.
     pub(crate) links: &'static [&'static str],
+    /// What it runs on unless other systems are named. Targets are for the first.
+    pub(crate) systems: &'static [&'static str],
     pub(crate) subject: Subject,
+    /// The file systems that wait on the processor here, and so must not share it.
+    pub(crate) alone: &'static [&'static str],
+    /// Whether `--shrink` makes it smaller.
+    pub(crate) shrinks: bool,
     play: fn(&mut Stage) -> Result<Outcome>,
 }
 
@@ -36,10 +50,10 @@ pub(crate) enum Subject {
     Link,
     /// ATP, with no files.
     Atp,
-    /// A file system, waiting on the link.
+    /// Any file system.
     Mount,
-    /// A file system, where MFS waits on processor and disk although the peers wait on the link.
-    MountAndProcessor,
+    /// Something that only MFS has or does.
+    Mfs,
 }
 
 impl Subject {
@@ -48,125 +62,6 @@ impl Subject {
         if self == Self::Atp { "atp" } else { "lab" }
     }
 }
-
-pub(crate) const CHECK: &str = "check";
-
-pub(crate) const ALL: &[Scenario] = &[
-    Scenario {
-        name: "busy-open",
-        about: "Open an uncached 8 KB file every 150 ms while a big save uploads",
-        links: &[
-            "cafe",
-            "weak",
-            "walk",
-            "wifi-cafe",
-            "wifi-office",
-            "lte",
-            "cafe,buffer=16KB",
-            "cafe,jitter=10ms",
-        ],
-        subject: Subject::Mount,
-        play: busy::open,
-    },
-    Scenario {
-        name: "bystander",
-        about: "Ping the server while a big save uploads",
-        links: &["cafe"],
-        subject: Subject::Mount,
-        play: busy::bystander,
-    },
-    Scenario {
-        name: "read-write",
-        about: "Read eight uncached 1 MB files while sixteen others upload",
-        links: &["cafe-shared", "cafe"],
-        subject: Subject::Mount,
-        play: busy::read_write,
-    },
-    Scenario {
-        name: "bulk-down",
-        about: "Read one large uncached file",
-        links: &["home", "lossy"],
-        subject: Subject::Mount,
-        play: bulk::down,
-    },
-    Scenario {
-        name: "bulk-up",
-        about: "Save one large file, until the server has it",
-        links: &["home", "lossy"],
-        subject: Subject::Mount,
-        play: bulk::up,
-    },
-    Scenario {
-        name: "untar",
-        about: "Unpack 259 kernel headers",
-        links: &["cafe"],
-        subject: Subject::MountAndProcessor,
-        play: tree::untar,
-    },
-    Scenario {
-        name: "outage",
-        about: "Read an uncached file after the link was cut for 5 s during an upload",
-        links: &["cafe"],
-        subject: Subject::Mount,
-        play: recovery::outage,
-    },
-    Scenario {
-        name: "roam",
-        about: "The same, and the laptop comes back with a new address",
-        links: &["cafe"],
-        subject: Subject::Mount,
-        play: recovery::roam,
-    },
-    Scenario {
-        name: "modal",
-        about: "Send those of four classes of message that fit in the last second's rate",
-        links: &["hills"],
-        subject: Subject::Atp,
-        play: adaptation::modal,
-    },
-    Scenario {
-        name: "modeless",
-        about: "Send all four classes, and let ATP's priorities decide",
-        links: &["hills"],
-        subject: Subject::Atp,
-        play: adaptation::modeless,
-    },
-    Scenario {
-        name: "beside-tcp-down",
-        about: "Read a large file while a Cubic download fills the link",
-        links: &["cafe"],
-        subject: Subject::Mount,
-        play: |stage| contention::beside_tcp(stage, Down),
-    },
-    Scenario {
-        name: "beside-tcp-up",
-        about: "Save a large file while a Cubic upload fills the link",
-        links: &["cafe"],
-        subject: Subject::Mount,
-        play: |stage| contention::beside_tcp(stage, Up),
-    },
-    Scenario {
-        name: "two-clients-down",
-        about: "Two laptops on one link read a large file each",
-        links: &["cafe"],
-        subject: Subject::Mount,
-        play: |stage| contention::two_clients(stage, Down),
-    },
-    Scenario {
-        name: "two-clients-up",
-        about: "Two laptops on one link save a large file each",
-        links: &["cafe"],
-        subject: Subject::Mount,
-        play: |stage| contention::two_clients(stage, Up),
-    },
-    Scenario {
-        name: CHECK,
-        about: "Ping and flood a link, to see that it is what it should be",
-        links: &["weak", "cafe", "cafe-shared", "lossy", "walk", "home", "lan"],
-        subject: Subject::Link,
-        play: check::link,
-    },
-];
 
 impl Scenario {
     /// `bulk` names `bulk-up` too.

@@ -5,16 +5,20 @@ use std::path::{Path, PathBuf};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use nix::sched::{CloneFlags, unshare};
 
 use super::content::Content;
+use super::mount::Mount;
+use super::parallel;
 use crate::lab::{AccessPoint, Lab, Laptop, Namespace};
 use crate::link::{Direction, Link};
-use crate::process::wait_until;
+use crate::metric::{Metric, Outcome};
+use crate::process::{time, wait_until};
 use crate::sandbox::Job;
 use crate::system::{Server, Site, System};
 use crate::units::{KB, MB};
+use crate::usage::Usage;
 
 /// More than any exchange before a transfer's data.
 const FLOWING_BYTES: u64 = 32 * KB;
@@ -24,6 +28,8 @@ const FLOWING_LIMIT: Duration = Duration::from_secs(60);
 const SETTLING: Duration = Duration::from_secs(1);
 /// What an endless file has to last beyond the window: starts, and a last slow read.
 const SPARE_TIME: Duration = Duration::from_secs(12);
+/// A mount mostly waits for round trips, so this many at once do not crowd the machine.
+const MOUNTING_THREADS: usize = 8;
 
 pub(super) struct Stage<'a> {
     pub(super) job: &'a Job,
@@ -33,11 +39,6 @@ pub(super) struct Stage<'a> {
     /// Started by the first mount, so that it finds the scenario's files in place.
     server: Option<Box<dyn Server>>,
     mounts: usize,
-}
-
-pub(super) struct Mount {
-    pub(super) laptop: Laptop,
-    pub(super) root: PathBuf,
 }
 
 /// Files being saved or read in the background, until the cell ends.
@@ -70,31 +71,86 @@ impl<'a> Stage<'a> {
         self.lab.add_laptop(&self.access_point)
     }
 
-    /// Puts files straight into the served directory.
+    /// Puts files straight into the served directory, and makes their directories.
     pub(super) fn serve(&self, files: &[Content]) -> Result<()> {
-        files.iter().try_for_each(|file| file.save_in(&self.served))
+        files.iter().try_for_each(|file| {
+            file.path_in(&self.served).parent().map(fs::create_dir_all).transpose()?;
+            file.save_in(&self.served)
+        })
     }
 
-    /// Mounts the served directory on a new laptop, and lists its top level as `ls -l` does.
+    /// Mounts the served directory on a new laptop, and lists its top level.
     pub(super) fn mount(&mut self) -> Result<Mount> {
         let laptop = self.add_laptop()?;
-        let server = match self.server.take() {
-            Some(server) => server,
-            None => System::parse(&self.job.cell.system)?.serve(&self.site(
-                "server",
-                &self.lab.server,
-                &self.served,
-            )?)?,
-        };
+        let mount = self.prepare_mount(laptop)?;
+        self.attach(&mount).map(|()| mount)
+    }
+
+    /// The same, on a link of its own that is like the cell's.
+    pub(super) fn mount_apart(&mut self) -> Result<Mount> {
+        self.mount_many(1)?.pop().context("nothing was mounted")
+    }
+
+    /// The same, many times.
+    pub(super) fn mount_many(&mut self, count: usize) -> Result<Vec<Mount>> {
+        let mut mounts = Vec::new();
+        for _ in 0..count {
+            let access_point = self.lab.add_access_point(self.link().clone())?;
+            let laptop = self.lab.add_laptop(&access_point)?;
+            mounts.push(self.prepare_mount(laptop)?);
+        }
+        parallel::map(&mounts, MOUNTING_THREADS, |mount| self.attach(mount))?;
+        Ok(mounts)
+    }
+
+    fn prepare_mount(&mut self, laptop: Laptop) -> Result<Mount> {
+        if self.server.is_none() {
+            let site = self.site("server", &self.lab.server, &self.served)?;
+            self.server = Some(System::parse(&self.job.cell.system)?.serve(&site)?);
+        }
         self.mounts += 1;
         let name = format!("laptop{}", self.mounts);
-        let root = make_directory(self.job.mounts().join(&name))?;
-        server.mount(&self.site(&name, &laptop.namespace, &root)?)?;
-        self.server = Some(server);
-        for entry in fs::read_dir(&root).context("cannot list the mount")? {
-            entry?.metadata()?;
-        }
-        Ok(Mount { laptop, root })
+        Ok(Mount { root: make_directory(self.job.mounts().join(&name))?, name, laptop })
+    }
+
+    /// Starts a laptop's daemon, with the state that it had before if it had one.
+    pub(super) fn attach(&self, mount: &Mount) -> Result<()> {
+        let site = self.site(&mount.name, &mount.laptop.namespace, &mount.root)?;
+        self.server.as_ref().context("no server is running")?.mount(&site)?;
+        mount.list("")
+    }
+
+    /// A count or a size, as `--shrink` leaves it.
+    pub(super) fn shrunk(&self, full: usize) -> usize {
+        full.div_ceil(self.job.cell.shrink as usize)
+    }
+
+    /// The bytes that have crossed a laptop's link so far, both ways.
+    pub(super) fn on_wire(&self, mount: &Mount) -> Result<u64> {
+        let delivered = |direction| self.lab.delivered(&mount.laptop, direction);
+        Ok(delivered(Direction::Up)? + delivered(Direction::Down)?)
+    }
+
+    /// Times `read`, and fails if fewer than its `bytes` came meanwhile. They would have been
+    /// prefetched before the clock started, and the time would say nothing of a fetch.
+    pub(super) fn time_fetch(
+        &self,
+        mount: &Mount,
+        bytes: u64,
+        read: impl FnOnce() -> Result<()>,
+    ) -> Result<Duration> {
+        let before = self.lab.delivered(&mount.laptop, Direction::Down)?;
+        let time = time(read)?;
+        let came = self.lab.delivered(&mount.laptop, Direction::Down)? - before;
+        ensure!(came >= bytes, "of {bytes} bytes that should not be cached, {came} were fetched");
+        Ok(time)
+    }
+
+    pub(super) fn with_peak_memory(&self, outcome: Outcome, mount: &Mount) -> Result<Outcome> {
+        let peak = |host| Usage::of(host).map(|usage| usage.peak_bytes as f64);
+        Ok(outcome
+            .with(Metric::ClientPeakBytes, peak(&mount.laptop.namespace)?)
+            .with(Metric::ServerPeakBytes, peak(&self.lab.server)?))
     }
 
     fn site<'s>(

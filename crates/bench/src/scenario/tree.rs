@@ -17,9 +17,9 @@ const HEADERS: &str = "/usr/include/linux";
 const FILES: usize = 259;
 
 pub(super) fn untar(stage: &mut Stage) -> Result<Outcome> {
-    let names = header_names()?;
+    let names = &header_names()?[..FILES];
     let archive = stage.job.scratch.join("headers.tar.zst");
-    run(Command::new("tar").args(["--zstd", "-C", HEADERS, "-cf"]).arg(&archive).args(&names))
+    run(Command::new("tar").args(["--zstd", "-C", HEADERS, "-cf"]).arg(&archive).args(names))
         .context("cannot pack the headers, which takes tar and zstd")?;
     let floor = stage.link().floor(Up, fs::metadata(&archive)?.len());
     let mut awaited = names
@@ -47,12 +47,65 @@ pub(super) fn untar(stage: &mut Stage) -> Result<Outcome> {
         .with(Metric::OverFloor, on_server.div_duration_f64(floor)))
 }
 
-/// The headers in subdirectories, made up to the number with those at the top.
-fn header_names() -> Result<Vec<PathBuf>> {
-    let listing = run(Command::new("find").args([HEADERS, "-type", "f", "-printf", "%P\n"]))
+/// A command that reads a whole tree.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Tool {
+    GitStatus,
+    Grep,
+}
+
+impl Tool {
+    /// The lines that it printed, sorted, since file systems list directories in any order.
+    pub(super) fn run_in(self, directory: &Path) -> Result<Vec<String>> {
+        let output = match self {
+            Self::GitStatus => git(directory, &["status", "--porcelain"])?,
+            Self::Grep => run(Command::new("grep")
+                .args(["-rc", "--exclude-dir=.git", "define"])
+                .current_dir(directory))?,
+        };
+        let mut lines: Vec<_> = output.lines().map(String::from).collect();
+        lines.sort();
+        Ok(lines)
+    }
+}
+
+/// With no configuration but the repository's own.
+fn git(directory: &Path, arguments: &[&str]) -> Result<String> {
+    run(Command::new("git")
+        .envs([("GIT_CONFIG_GLOBAL", "/dev/null"), ("GIT_CONFIG_NOSYSTEM", "1")])
+        .args(["-c", "user.name=laptop", "-c", "user.email=laptop@example.org"])
+        .args(arguments)
+        .current_dir(directory))
+}
+
+/// Commits and packs the headers, and then changes one of them.
+pub(super) fn make_repository(directory: &Path, names: &[PathBuf]) -> Result<()> {
+    copy_headers(directory, names)?;
+    for step in [&["init"][..], &["add", "."], &["commit", "-m", "Add headers"], &["gc"]] {
+        git(directory, step)?;
+    }
+    Ok(fs::write(directory.join(&names[0]), "#define CHANGED\n")?)
+}
+
+/// With their times: git reads any file again that is as new as its index.
+fn copy_headers(directory: &Path, names: &[PathBuf]) -> Result<()> {
+    fs::create_dir_all(directory)?;
+    let mut copy = Command::new("cp");
+    copy.args(["--parents", "--preserve=timestamps"]).args(names).arg(directory);
+    run(copy.current_dir(HEADERS)).map(drop)
+}
+
+/// The paths of all files beneath `root`, from there.
+pub(super) fn files_in(root: &Path) -> Result<Vec<PathBuf>> {
+    let listing = run(Command::new("find").arg(root).args(["-type", "f", "-printf", "%P\n"]))?;
+    Ok(listing.lines().map(PathBuf::from).collect())
+}
+
+/// At least [`FILES`] headers, those in subdirectories first.
+pub(super) fn header_names() -> Result<Vec<PathBuf>> {
+    let mut names = files_in(Path::new(HEADERS))
         .context("cannot list the kernel's headers; install linux-libc-dev")?;
-    let mut names: Vec<_> = listing.lines().collect();
     ensure!(names.len() >= FILES, "{HEADERS} has under {FILES} files; install linux-libc-dev");
-    names.sort_by_key(|name| (!name.contains('/'), *name));
-    Ok(names.into_iter().take(FILES).map(PathBuf::from).collect())
+    names.sort_by_key(|name| (name.iter().count() == 1, name.as_os_str().to_owned()));
+    Ok(names)
 }

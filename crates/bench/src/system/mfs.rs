@@ -1,8 +1,8 @@
 //! MFS, from the binaries beside `mfs-bench`.
 
-use std::env;
 use std::path::PathBuf;
 use std::process::Command;
+use std::{env, fs};
 
 use anyhow::{Result, ensure};
 
@@ -17,9 +17,14 @@ pub(super) struct MfsServer {
     mount_options: Vec<String>,
 }
 
+/// The `mfs` command, for a scenario to give arguments to.
+pub(crate) fn command() -> Result<Command> {
+    Ok(Command::new(binary("mfs")?))
+}
+
 pub(super) fn version() -> Result<String> {
     binary("mfs-server")?;
-    process::run(Command::new(binary("mfs")?).arg("--version"))
+    process::run(command()?.arg("--version"))
 }
 
 pub(super) fn serve(site: &Site, mount_options: &[String]) -> Result<MfsServer> {
@@ -31,11 +36,14 @@ pub(super) fn serve(site: &Site, mount_options: &[String]) -> Result<MfsServer> 
 
 impl Server for MfsServer {
     fn mount(&self, site: &Site) -> Result<()> {
-        let mut invite = Command::new(binary("mfs-server")?);
-        invite.args(["invite", site.name, "--address", &address(), "--state"]).arg(&self.state);
-        let ticket = process::run(&mut invite)?;
         let mut mount = site.namespace.command(binary("mfs")?);
-        mount.args(["mount", &ticket]).arg(site.root).arg("--state").arg(&site.state);
+        mount.arg("mount");
+        if fs::read_dir(&site.state)?.next().is_none() {
+            let mut invite = Command::new(binary("mfs-server")?);
+            invite.args(["invite", site.name, "--address", &address(), "--state"]).arg(&self.state);
+            mount.arg(process::run(&mut invite)?);
+        }
+        mount.arg(site.root).arg("--state").arg(&site.state);
         site.start_mount(mount.arg("--foreground").args(&self.mount_options))
     }
 }

@@ -1,6 +1,6 @@
 //! The systems under test. Each is driven by its command line, as a user would drive it.
 
-mod mfs;
+pub(crate) mod mfs;
 mod sftp;
 
 use std::fs;
@@ -13,8 +13,9 @@ use anyhow::{Context, Result, bail};
 use crate::lab::Namespace;
 use crate::process;
 
-/// What a scenario that mounts a directory runs on, unless others are named.
-pub(crate) const FILE_SYSTEMS: [&str; 3] = ["mfs", "sshfs", "rclone"];
+pub(crate) const MFS: &str = "mfs";
+pub(crate) const PEERS: [&str; 2] = ["sshfs", "rclone"];
+pub(crate) const FILE_SYSTEMS: [&str; 3] = [MFS, PEERS[0], PEERS[1]];
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum System {
@@ -30,13 +31,13 @@ pub(crate) struct Site<'a> {
     pub(crate) namespace: &'a Namespace,
     /// The directory to serve, or the mount point.
     pub(crate) root: &'a Path,
-    /// An empty directory for keys and caches.
+    /// For keys and caches. It is empty, except when a laptop mounts again.
     pub(crate) state: PathBuf,
     pub(crate) log: PathBuf,
 }
 
 /// A server that is running.
-pub(crate) trait Server {
+pub(crate) trait Server: Sync {
     /// Returns once the mount works.
     fn mount(&self, site: &Site) -> Result<()>;
 }
@@ -51,6 +52,14 @@ impl System {
                 Ok(Self::Mfs(options.iter().map(|option| format!("--{option}")).collect()))
             }
             _ => bail!("no system is called {text:?}; use mfs[,OPTION=VALUE...], sshfs or rclone"),
+        }
+    }
+
+    /// Which of [`FILE_SYSTEMS`] this is.
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Mfs(_) => MFS,
+            Self::Peer(client) => client.name(),
         }
     }
 

@@ -22,6 +22,15 @@ pub(crate) enum Client {
     Rclone,
 }
 
+impl Client {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Sshfs => "sshfs",
+            Self::Rclone => "rclone",
+        }
+    }
+}
+
 pub(super) struct Sshd {
     client: Client,
     served: PathBuf,
@@ -32,10 +41,7 @@ pub(super) struct Sshd {
 
 pub(super) fn version(client: Client) -> Result<String> {
     installed("sshd")?;
-    let name = match client {
-        Client::Sshfs => "sshfs",
-        Client::Rclone => "rclone",
-    };
+    let name = client.name();
     let text = process::run(Command::new(installed(name)?).arg("--version"))?;
     let own_line = text.lines().find(|line| line.to_lowercase().starts_with(name));
     let number = own_line.and_then(|line| line.split_whitespace().last()).unwrap_or_default();
