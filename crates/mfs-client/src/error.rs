@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use mfs_proto::{DecodeError, Failure, NameError, Refusal};
+use mfs_proto::{Content, DecodeError, Failure, NameError, Refusal};
 use rustix::io::Errno;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -21,7 +21,12 @@ pub enum Error {
     #[error("the server does not answer")]
     Silent,
     #[error("the file's bytes are still on another client, which is not sending them")]
-    NeverArrived,
+    /// It holds the last whole version, if there is one.
+    NeverArrived(Option<Content>),
+    #[error("the server does not answer, and another client may hold the lock")]
+    NoLock,
+    #[error("the lock on the file has been lost to another client")]
+    LockLost,
     #[error(transparent)]
     Refused(#[from] Refusal),
     #[error("the server's key is not the one in the ticket")]
@@ -49,7 +54,8 @@ impl Error {
             // On ESTALE the kernel looks the path up again, and finds what has replaced the file.
             Self::Gone => Errno::STALE,
             Self::Silent => Errno::HOSTDOWN,
-            Self::NeverArrived => Errno::NODATA,
+            Self::NeverArrived(_) => Errno::NODATA,
+            Self::NoLock => Errno::NOLCK,
             Self::Refused(_) | Self::WrongKey => Errno::ACCESS,
             Self::Server(Failure::PermissionDenied) => Errno::ACCESS,
             Self::Server(Failure::ReadOnly) => Errno::ROFS,
@@ -60,6 +66,7 @@ impl Error {
             },
             Self::Database(error) if is_full(error) => Errno::NOSPC,
             Self::Server(_)
+            | Self::LockLost
             | Self::BadReply(_)
             | Self::Database(_)
             | Self::Damaged(_)

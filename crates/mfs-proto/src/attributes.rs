@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{FileId, LinkTarget, Seen, Version};
+use crate::{FileId, LinkTarget, Seen, Sharing, Version};
 
 /// A file, directory or symlink as clients see it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +26,8 @@ pub struct Attributes {
     /// When it last changed in any way. For a client's change this is the announcement's time, not
     /// the server disk's, so writeback does not make `git status` look again.
     pub changed: Timestamp,
+    /// Whether it is shared, as far as this record goes. The directories above have a say too.
+    pub sharing: Sharing,
 }
 
 impl Attributes {

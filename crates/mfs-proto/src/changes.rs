@@ -5,9 +5,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Attributes, Failure, FileId, JournalNumber, Name, Place, Sequence, Version};
+use crate::{Attributes, Failure, FileId, JournalNumber, Lock, Name, Place, Sequence, Version};
 
-/// A call from server to client. The reply is empty, and says that the client has acted on it.
+/// A call from server to client. The reply, which is empty unless noted, says that the client has acted on it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Callback {
     /// The next changes. Only one of these is in flight, and the first continues from the
@@ -15,6 +15,20 @@ pub enum Callback {
     Changes(Changes),
     /// Someone is waiting for the bytes of this version.
     Pull(Version),
+    /// Someone is opening a private file that this client has used, and may have changed. It
+    /// replies when all that it has logged has been applied, and stays in a hurry for
+    /// [`PULLED_LOG_TIME`](crate::PULLED_LOG_TIME).
+    PullLog,
+    /// Someone wants a lock. The client cuts its token down to what its programs hold, publishes
+    /// what they have written, and replies with the [`Locks`](crate::Locks) that it keeps.
+    Recall {
+        /// The file.
+        file: FileId,
+        /// What is wanted.
+        wanted: Lock,
+        /// The number of the latest grant to this client, which may still be on its way.
+        number: u64,
+    },
 }
 
 /// The state of the server that a message describes.

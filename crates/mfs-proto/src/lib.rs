@@ -15,9 +15,11 @@ mod codec;
 mod hash;
 mod ids;
 pub mod limits;
+mod lock;
 mod name;
 pub mod priority;
 mod request;
+mod sharing;
 mod ticket;
 mod update;
 
@@ -26,11 +28,13 @@ pub use changes::{Callback, Change, Changes, Moment, Notice};
 pub use codec::{DecodeError, decode, encode};
 pub use hash::{ContentHash, ContentHasher};
 pub use ids::{ClientId, FileId, JournalNumber, Sequence, Version};
+pub use lock::{Claim, LEASE, Lock, LockMode, Locks, Verdict};
 pub use name::{LinkTarget, Name, NameError, Place};
 pub use request::{
     Data, Failure, Fetched, Hello, Listing, Part, Receipt, Refusal, Request, Response, Space,
     Welcome,
 };
+pub use sharing::{PULLED_LOG_TIME, Rule, Ruling, Sharing};
 pub use ticket::{Secret, Ticket, TicketError};
 pub use update::{Announcement, Seen, Unlinked, Update};
 
@@ -46,3 +50,7 @@ pub const DEFAULT_PORT: u16 = 7440;
 
 /// The code with which a server closes the connection of a client that has been revoked.
 pub const CLOSE_REVOKED: u32 = 1;
+
+/// The code with which a client closes its connection when it has announced everything and holds no
+/// lock. Its tokens then need not wait out their lease.
+pub const CLOSE_UNMOUNTED: u32 = 2;

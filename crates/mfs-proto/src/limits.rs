@@ -20,3 +20,6 @@ pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 
 /// The largest message from a client that has not been let in.
 pub const MAX_HELLO_BYTES: usize = 1 << 10;
+
+/// The most separate ranges that one client may have locked in one file.
+pub const MAX_LOCKED_RANGES: usize = 1 << 14;

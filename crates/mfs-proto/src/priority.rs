@@ -2,7 +2,8 @@
 
 use atp::Priority;
 
-/// Small questions and answers about freshness: hellos, callbacks and pulls.
+/// Small questions and answers about freshness: hellos, callbacks, pulls, locks, and
+/// announcements that go ahead of their data as forward invalidations.
 pub const VALIDATE: Priority = Priority::foreground(0);
 
 /// Listings, and the first bytes that a reader asks for.
@@ -14,7 +15,7 @@ pub const FETCH_MORE: Priority = Priority::foreground(2);
 /// Announcements.
 pub const STORE_ATTR: Priority = Priority::background(0);
 
-/// The bytes of a version that someone is waiting for.
+/// The bytes of a shared file, or of a version that someone is waiting for.
 pub const STORE_FAST: Priority = Priority::background(1);
 
 /// The bytes of any other version.

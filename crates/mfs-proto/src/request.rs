@@ -4,8 +4,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Announcement, Attributes, Changes, ClientId, Content, ContentHash, FileId, JournalNumber,
-    Moment, Name, Secret, Seen, Sequence, Version,
+    Announcement, Attributes, Changes, Claim, ClientId, Content, ContentHash, FileId,
+    JournalNumber, Lock, Moment, Name, Place, Secret, Seen, Sequence, Verdict, Version,
 };
 
 /// A call from client to server. Any of them may be answered with [`Response::Failed`].
@@ -30,7 +30,7 @@ pub enum Request {
         after: Option<Name>,
     },
     /// A range of one version. Answered by [`Response::Fetched`], which for a pending version waits
-    /// as long as its writer is sending.
+    /// until the range has arrived, as long as its writer is sending.
     Fetch {
         /// The file and version.
         file: Seen,
@@ -57,6 +57,25 @@ pub enum Request {
     Space,
     /// Answered by [`Response::Moment`], which says what callbacks earlier requests have set off.
     Moment,
+    /// The same, after a fresh look at this file on the disk and in other clients' logs.
+    Validate(FileId),
+    /// Asks for a token. Answered by [`Response::Verdict`].
+    Token {
+        /// The file.
+        file: FileId,
+        /// The least that will do.
+        lock: Lock,
+        /// What to do if another client has it.
+        claim: Claim,
+    },
+    /// A lock has gone that a recall had found held. Answered by [`Response::Done`].
+    Unlocked(FileId),
+    /// The client has asked again for all the locks that it held before this session, and published
+    /// what it wrote under them. Answered by [`Response::Done`].
+    Reclaimed,
+    /// All of whatever small file has this name. It is for a name that is given to new files faster
+    /// than they can be asked for. Answered by [`Response::Named`].
+    FetchNamed(Place),
 }
 
 /// The server's answer to a [`Request`].
@@ -80,6 +99,10 @@ pub enum Response {
     Space(Space),
     /// The present moment.
     Moment(Moment),
+    /// A token, or what stands in its way.
+    Verdict(Verdict),
+    /// A whole version, and a moment at which it had been announced.
+    Named(Content, Bytes, Moment),
 }
 
 /// How a client introduces itself. Its key is known from the handshake.

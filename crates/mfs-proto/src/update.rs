@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Content, FileId, Kind, Mode, Place, Sequence, Timestamp, Version};
+use crate::{Content, FileId, Kind, Mode, Place, Rule, Sequence, Timestamp, Version};
 
 /// One entry of a client's log.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,6 +55,8 @@ pub enum Update {
         kind: Kind,
         /// Its permissions.
         mode: Mode,
+        /// If the name is taken, make nothing. The client is waiting to hear which it was.
+        exclusive: bool,
     },
     /// One more name for a file or symlink.
     Link {
@@ -103,6 +105,13 @@ pub enum Update {
         /// The permissions to bring it back with.
         mode: Mode,
     },
+    /// A person has said whether a file, or all beneath a directory, is shared.
+    SetSharing {
+        /// The file or directory.
+        file: Seen,
+        /// What was said.
+        rule: Rule,
+    },
 }
 
 impl Update {
@@ -117,7 +126,9 @@ impl Update {
                 [Some(at), None]
             }
             Self::Rename { from, to, .. } => [Some(from), Some(to)],
-            Self::SetAttributes { .. } | Self::Write { .. } => [None, None],
+            Self::SetAttributes { .. } | Self::Write { .. } | Self::SetSharing { .. } => {
+                [None, None]
+            }
         }
         .into_iter()
         .flatten()
@@ -127,7 +138,9 @@ impl Update {
     pub fn files(&self) -> impl Iterator<Item = FileId> {
         let (subject, replaced) = match self {
             Self::Create { id, .. } => (*id, None),
-            Self::Link { file, .. } | Self::SetAttributes { file, .. } => (file.id, None),
+            Self::Link { file, .. }
+            | Self::SetAttributes { file, .. }
+            | Self::SetSharing { file, .. } => (file.id, None),
             Self::Rename { moved, replaced, .. } => (moved.id, replaced.map(|old| old.file.id)),
             Self::Remove { removed, .. } => (removed.file.id, None),
             Self::Write { base, .. } => (base.id, None),

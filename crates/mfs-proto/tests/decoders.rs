@@ -26,10 +26,15 @@ fn requests_responses_and_callbacks_survive_damage() {
         pending: true,
         accessed: time,
         changed: time,
+        sharing: Sharing {
+            is_inferred: true,
+            ruling: Some(Ruling { order: JournalNumber(4), rule: Rule::Shared }),
+        },
     };
     let removed = Unlinked { file, last_name: true, still_open: false };
     let updates = [
-        Update::Create { at: at.clone(), id: file.id, kind, mode },
+        Update::Create { at: at.clone(), id: file.id, kind, mode, exclusive: true },
+        Update::SetSharing { file, rule: Rule::Private },
         Update::Link { at: at.clone(), file },
         Update::Rename { from: at.clone(), to: at.clone(), moved: file, replaced: Some(removed) },
         Update::Remove { at: at.clone(), removed },
@@ -44,6 +49,7 @@ fn requests_responses_and_callbacks_survive_damage() {
         Request::List { directory: FileId::ROOT, after: Some(name.clone()) },
         Request::Fetch { file, offset: 1 << 40, length: 300 },
         Request::Announce { after: Sequence(2), announcements: announcements.into() },
+        Request::Token { file: file.id, lock: Lock::PEN, claim: Claim::Wait },
         Request::Store {
             after: Sequence(3),
             parts: vec![Part { version: file.version, offset: 0, data, hash }],
@@ -58,7 +64,12 @@ fn requests_responses_and_callbacks_survive_damage() {
         }],
         ..Changes::default()
     };
-    check(&[Callback::Changes(changes.clone()), Callback::Pull(file.version)]);
+    check(&[
+        Callback::Changes(changes.clone()),
+        Callback::Pull(file.version),
+        Callback::Recall { file: file.id, wanted: Lock::ALL, number: 9 },
+    ]);
+    check(&[Locks::from(vec![Lock { range: 3..9, mode: LockMode::Read }, Lock::PEN])]);
 
     let (moment, root, space) = (Moment::default(), attributes.clone(), Space::default());
     let welcome = Welcome {

@@ -58,6 +58,11 @@ CREATE TABLE aliases (
     PRIMARY KEY (client, seen)
 ) WITHOUT ROWID;
 
+-- Who has lately used each file. `shared_through` is the last period in which it counts as shared.
+CREATE TABLE uses (file INTEGER PRIMARY KEY, shared_through INTEGER, record BLOB NOT NULL);
+CREATE INDEX shared_files ON uses (shared_through) WHERE shared_through IS NOT NULL;
+CREATE TRIGGER forget_uses AFTER DELETE ON files BEGIN DELETE FROM uses WHERE file = old.id; END;
+
 CREATE TABLE promises (
     directory INTEGER NOT NULL,
     client INTEGER NOT NULL,

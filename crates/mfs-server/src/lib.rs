@@ -27,7 +27,9 @@ mod records;
 mod server;
 mod staging;
 mod state;
+mod tokens;
 mod tree;
+mod usage;
 
 pub use access::{Access, Invitation, Member, Standing};
 pub use error::Error;

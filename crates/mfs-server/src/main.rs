@@ -34,6 +34,9 @@ enum Command {
         /// The UDP address to listen on [default: all addresses, port 7440]
         #[arg(long, value_name = "ADDR:PORT")]
         listen: Option<SocketAddr>,
+        /// A file is shared when two clients use it within this time [default: 1h]
+        #[arg(long, value_name = "DURATION", value_parser = duration)]
+        sharing_window: Option<Duration>,
     },
     /// Print a ticket that lets one client in
     Invite {
@@ -71,9 +74,10 @@ fn main() -> ExitCode {
 fn run(Arguments { command, state }: Arguments) -> Result<(), Error> {
     let state = state.map_or_else(mfs_server::default_state_directory, Ok)?;
     match command {
-        Command::Serve { directory, listen } => {
+        Command::Serve { directory, listen, sharing_window } => {
             let mut options = Options::new(directory, state);
             options.listen = listen;
+            options.sharing_window = sharing_window.unwrap_or(options.sharing_window);
             serve(options)
         }
         Command::Invite { name, address, read_only, expires } => {

@@ -2,7 +2,7 @@
 
 use mfs_proto::{
     Attributes, ClientId, Content, Failure, FileId, JournalNumber, Kind, Mode, Notice, Place, Seen,
-    Sequence, Timestamp, Version,
+    Sequence, Sharing, Timestamp, Version,
 };
 use serde::{Deserialize, Serialize};
 
@@ -58,6 +58,7 @@ pub(crate) struct File {
     /// Who created it, until a first version is announced.
     pub(crate) unsaved_by: Option<ClientId>,
     pub(crate) diversion: Option<Diversion>,
+    pub(crate) sharing: Sharing,
 }
 
 impl File {
@@ -81,6 +82,7 @@ impl File {
             owed: Vec::new(),
             unsaved_by: None,
             diversion: None,
+            sharing: Sharing::default(),
         }
     }
 
@@ -129,6 +131,7 @@ impl File {
             pending: self.is_pending(),
             accessed: self.accessed,
             changed: self.changed,
+            sharing: self.sharing,
         })
     }
 }
@@ -183,6 +186,8 @@ pub(crate) struct Progress {
     /// The journal's number when the server started, if the client has not been in since. A client
     /// that knows of a later one knows what this state has forgotten.
     pub(crate) ceiling: Option<JournalNumber>,
+    /// It may hold tokens for locks, which a restarted server must ask it about.
+    pub(crate) holds_tokens: bool,
 }
 
 /// A client renamed a file that held an edit it had not seen. If it now reuses the name, it was

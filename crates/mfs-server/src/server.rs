@@ -1,5 +1,6 @@
 //! Starts a server, and runs it until it is told to stop.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -10,7 +11,7 @@ use std::time::Duration;
 
 use atp::{Config, Endpoint, Identity};
 use mfs_proto::limits::MAX_HELLO_BYTES;
-use mfs_proto::{DEFAULT_PORT, FileId, JournalNumber, PROTOCOL_NAME};
+use mfs_proto::{ClientId, DEFAULT_PORT, FileId, JournalNumber, PROTOCOL_NAME};
 use tokio::task::JoinSet;
 
 use crate::db::{Catalog, Db, Setting};
@@ -47,6 +48,8 @@ pub struct Options {
     pub listen: Option<SocketAddr>,
     /// The most inotify watches to use. Further directories are polled.
     pub max_watches: usize,
+    /// A file is shared when two clients use it within this time. By default, an hour.
+    pub sharing_window: Duration,
 }
 
 impl Options {
@@ -57,6 +60,7 @@ impl Options {
             state: state.into(),
             listen: None,
             max_watches: usize::MAX,
+            sharing_window: Duration::from_secs(3600),
         }
     }
 }
@@ -67,6 +71,7 @@ pub struct Server {
     endpoint: Endpoint,
     engine: Handle,
     staging: Staging,
+    token_holders: BTreeSet<ClientId>,
 }
 
 impl Server {
@@ -77,13 +82,13 @@ impl Server {
     }
 
     fn open_blocking(
-        Options { directory, state, listen, max_watches }: &Options,
+        Options { directory, state, listen, max_watches, sharing_window }: &Options,
     ) -> Result<Self, Error> {
         let unservable = |error| Error::Directory(directory.clone(), error);
         let served = directory.canonicalize().map_err(unservable)?;
         let disk = Disk::open(&served).map_err(unservable)?;
         let lock = state::claim(state, &served)?;
-        let mut tree = Tree::new(Catalog::new(Db::open(state)?));
+        let mut tree = Tree::new(Catalog::new(Db::open(state)?), *sharing_window);
         let identity = state::read_or_make_key(state)?;
         adopt(&mut tree, &disk, &served).map_err(|fault| unusable(state, fault))??;
         let endpoint = bind(*listen, &identity)?;
@@ -91,11 +96,11 @@ impl Server {
             Staging::open(state.join("staging")).map_err(|error| unusable(state, error))?;
 
         let mut volume = Volume::new(tree, disk, Watcher::new(*max_watches), staging.clone());
-        recover(&mut volume, &staging, endpoint.local_addr())
+        let token_holders = recover(&mut volume, &staging, endpoint.local_addr())
             .map_err(|fault| unusable(state, fault))?;
         let engine =
             Handle::start(volume, lock).map_err(|error| Error::Stopped(error.to_string()))?;
-        Ok(Self { endpoint, engine, staging })
+        Ok(Self { endpoint, engine, staging, token_holders })
     }
 
     /// The address that it listens on, with the real port.
@@ -105,8 +110,8 @@ impl Server {
 
     /// Serves until `stop` completes. When this returns, the state directory is free again.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
-        let Self { endpoint, engine, staging } = self;
-        let shared = Arc::new(Shared::new(engine.clone(), staging));
+        let Self { endpoint, engine, staging, token_holders } = self;
+        let shared = Arc::new(Shared::new(engine.clone(), staging, token_holders));
         let mut sessions = JoinSet::new();
         let accept = async {
             while let Some(connection) = endpoint.accept().await {
@@ -160,11 +165,18 @@ fn adopt(tree: &mut Tree, disk: &Disk, served: &Path) -> Result<Result<(), Error
     tree.catalog.db().set(Setting::Directory, &path).map(Ok)
 }
 
-fn recover(volume: &mut Volume, staging: &Staging, address: SocketAddr) -> Result<()> {
+/// Gives the clients that may hold tokens.
+fn recover(
+    volume: &mut Volume,
+    staging: &Staging,
+    address: SocketAddr,
+) -> Result<BTreeSet<ClientId>> {
     volume.tree.catalog.db().set(Setting::Address, &address)?;
     let catalog = &mut volume.tree.catalog;
     let journal = catalog.counters()?.journal;
+    let mut token_holders = BTreeSet::new();
     for client in catalog.db().clients()? {
+        token_holders.extend(catalog.progress(client.id)?.holds_tokens.then_some(client.id));
         catalog.edit_progress(client.id, |progress| _ = progress.ceiling.get_or_insert(journal))?;
     }
     volume.catch_up()?;
@@ -174,7 +186,7 @@ fn recover(volume: &mut Volume, staging: &Staging, address: SocketAddr) -> Resul
             staging.discard(owed);
         }
     }
-    Ok(())
+    Ok(token_holders)
 }
 
 fn bind(listen: Option<SocketAddr>, identity: &Identity) -> Result<Endpoint, Error> {

@@ -2,11 +2,12 @@
 //!
 //! Nothing here needs to survive a power cut intact: the hash decides whether a version is whole.
 
+use std::collections::HashMap;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind};
 use std::num::NonZeroU64;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use mfs_proto::{ClientId, ContentHash, ContentHasher, Data, Part, Version, decode, encode};
@@ -14,6 +15,7 @@ use rangemap::RangeSet;
 use rustix::fs::{Advice, SeekFrom, fadvise, seek, statvfs};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use crate::records::Owed;
 
@@ -30,7 +32,12 @@ const WRITEBACK_BYTES: u64 = 2 << 20;
 const COPY_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Staging(PathBuf);
+pub(crate) struct Staging {
+    directory: PathBuf,
+    /// What has arrived since the server started. No power cut has come in between, so readers may
+    /// have that much before the hash has been checked.
+    fresh: watch::Sender<HashMap<Owed, RangeSet<u64>>>,
+}
 
 /// What has arrived of a version.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -72,7 +79,25 @@ fn start_writeback(file: &File, written: Range<u64>) {
 impl Staging {
     pub(crate) fn open(directory: PathBuf) -> io::Result<Self> {
         fs::create_dir_all(&directory)?;
-        Ok(Self(directory))
+        Ok(Self { directory, fresh: watch::Sender::default() })
+    }
+
+    /// Changes whenever something arrives.
+    pub(crate) fn watch(&self) -> watch::Receiver<impl Sized + use<>> {
+        self.fresh.subscribe()
+    }
+
+    /// A range of a version that is still arriving, if that much has.
+    pub(crate) fn read(&self, owed: Owed, range: Range<u64>) -> Option<Vec<u8>> {
+        let file = File::open(self.path(owed, "data")).ok()?;
+        let fresh = self.fresh.borrow().get(&owed)?.get(&range.start)?.clone();
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        // The file ends early if the version ends in a hole.
+        let stored = file.metadata().ok()?.len().clamp(range.start, range.end) - range.start;
+        (range.end <= fresh.end).then_some(())?;
+        file.read_exact_at(&mut bytes[..stored as usize], range.start).ok()?;
+        // It may have been discarded and begun again since it was opened.
+        (file.metadata().ok()?.nlink() > 0).then_some(bytes)
     }
 
     /// The versions of which there is something.
@@ -82,7 +107,7 @@ impl Staging {
             let (client, version) = (client.parse().ok()?, version.parse().ok()?);
             Some(Owed { client: ClientId(client), version: Version(version) })
         };
-        let entries = fs::read_dir(&self.0)?;
+        let entries = fs::read_dir(&self.directory)?;
         entries.filter_map(|entry| entry.map(|entry| parse(&entry.path())).transpose()).collect()
     }
 
@@ -95,7 +120,7 @@ impl Staging {
             staged.hash = part.hash.or(staged.hash);
             let Some(range) = range_of(part).filter(|range| !range.is_empty()) else { continue };
             if let Data::Bytes(bytes) = &part.data {
-                let disk = statvfs(&self.0)?;
+                let disk = statvfs(&self.directory)?;
                 if disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVED_BYTES {
                     return Err(ErrorKind::StorageFull.into());
                 }
@@ -115,6 +140,8 @@ impl Staging {
         let index = OpenOptions::new().create(true).write(true).truncate(false).open(index)?;
         index.write_all_at(&bytes, 0)?;
         index.set_len(bytes.len() as u64)?;
+        let ranges = parts.iter().filter_map(range_of).filter(|range| !range.is_empty());
+        self.fresh.send_modify(|fresh| fresh.entry(owed).or_default().extend(ranges));
         Ok(staged)
     }
 
@@ -151,6 +178,7 @@ impl Staging {
     }
 
     pub(crate) fn discard(&self, owed: Owed) {
+        self.fresh.send_if_modified(|fresh| fresh.remove(&owed).is_some());
         for extension in ["index", "data"] {
             match fs::remove_file(self.path(owed, extension)) {
                 Err(error) if error.kind() != ErrorKind::NotFound => {
@@ -162,6 +190,6 @@ impl Staging {
     }
 
     fn path(&self, Owed { client, version }: Owed, extension: &str) -> PathBuf {
-        self.0.join(format!("{client}-{version}.{extension}"))
+        self.directory.join(format!("{client}-{version}.{extension}"))
     }
 }

@@ -14,7 +14,7 @@ use tokio::sync::{Mutex as AsyncMutex, Notify, watch};
 use self::checkpoint::Checkpointer;
 pub use self::invalidations::Invalidations;
 use crate::disk::{BlobDirectory, Database, Record, StateDirectory, Tail};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::state::{Counters, Need, Node, State, Step, Stop, files, saves};
 
 /// How much is evicted at a time when the disk is full.
@@ -31,6 +31,7 @@ pub struct Cache {
     progress: watch::Sender<Counters>,
     changed: Notify,
     logged: Notify,
+    appended: Notify,
     invalidations: Invalidations,
 }
 
@@ -63,6 +64,7 @@ impl Cache {
             progress: watch::Sender::new(counters),
             changed: Notify::new(),
             logged: Notify::new(),
+            appended: Notify::new(),
             invalidations: Invalidations::default(),
         });
         for id in unfinished {
@@ -95,6 +97,9 @@ impl Cache {
         if state.log.last() > last_logged {
             self.logged.notify_one();
         }
+        if state.drafts.take_is_any_sooner() {
+            self.appended.notify_one();
+        }
         self.invalidations.push(&mut state.stale);
         output
     }
@@ -113,10 +118,7 @@ impl Cache {
 
     /// Runs an operation that has no business with the server.
     pub async fn run<T>(&self, operation: impl FnMut(&mut State) -> Step<T>) -> Result<T> {
-        self.attempt(operation).await.map_err(|stop| match stop {
-            Stop::Fail(error) => error,
-            Stop::Need(need) => Error::Damaged(format!("it lacks {need:?}")),
-        })
+        self.attempt(operation).await.map_err(Stop::into_error)
     }
 
     /// Makes everything so far survive a power cut. Callers that come together share the work.
@@ -151,9 +153,9 @@ impl Cache {
     }
 
     /// Waits for a condition that only progress can bring about.
-    pub async fn wait_until(&self, mut condition: impl FnMut(&State) -> bool) {
+    pub async fn wait_until(&self, mut condition: impl FnMut(&mut State) -> bool) {
         let mut progress = self.watch_progress();
-        while !self.with(|state| condition(state)) && progress.changed().await.is_ok() {}
+        while !self.with(&mut condition) && progress.changed().await.is_ok() {}
     }
 
     /// Evicts the least recently used files until the cache is that small or no more can go.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::Cache;
 use crate::state::saves;
@@ -11,15 +11,12 @@ use crate::state::saves;
 /// Only the log is in a hurry, since nothing is sent before it is durable. Other changes gather.
 const CHECKPOINT_DELAY: Duration = Duration::from_secs(1);
 
-/// A file that stays open is saved when it has not been written for this long.
-const QUIET_TIME: Duration = Duration::from_secs(30);
-
 /// About 40 MB. Beyond it, what has not been used for a `TRIM_PERIOD` is left to the database.
 const MAX_RESIDENT: usize = 100_000;
 const TRIM_PERIOD: Duration = Duration::from_secs(10);
 
 pub async fn run(cache: Arc<Cache>) {
-    tokio::join!(checkpoint_and_evict(&cache), cut_quiet_drafts(&cache), trim_memory(&cache));
+    tokio::join!(checkpoint_and_evict(&cache), cut_due_drafts(&cache), trim_memory(&cache));
 }
 
 async fn checkpoint_and_evict(cache: &Cache) {
@@ -38,11 +35,11 @@ async fn checkpoint_and_evict(cache: &Cache) {
     }
 }
 
-async fn cut_quiet_drafts(cache: &Cache) {
+async fn cut_due_drafts(cache: &Cache) {
     loop {
-        let last_write = cache.with(|state| state.drafts.quietest()).unwrap_or_else(Instant::now);
-        sleep_until(last_write + QUIET_TIME).await;
-        if let Err(error) = cache.run(|state| saves::cut_quiet_since(state, last_write)).await {
+        let due = cache.with(|state| state.drafts.next_due());
+        _ = timeout_at(due, cache.appended.notified()).await;
+        if let Err(error) = cache.run(|state| saves::cut_due(state, Instant::now())).await {
             tracing::error!(%error, "cannot save an open file");
         }
     }

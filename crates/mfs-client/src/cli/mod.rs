@@ -7,10 +7,12 @@ mod resolve;
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use mfs_proto::{FileId, Rule};
 use serde::Serialize;
 
 use crate::daemon::control::{self, Client, Command};
@@ -50,6 +52,10 @@ enum Action {
         /// The mount point
         mountpoint: PathBuf,
     },
+    /// Have changes to these files, or to all beneath these directories, reach others first
+    Share(Sharing),
+    /// Have changes to them wait their turn, however many people use them
+    Private(Sharing),
     /// List what was changed both here and elsewhere
     Conflicts {
         /// The mount point, or any path in it
@@ -72,12 +78,24 @@ enum Action {
     },
 }
 
+#[derive(Debug, clap::Args)]
+struct Sharing {
+    /// Files or directories in a mount
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
+    /// Instead, leave it to the server again, which goes by who uses them
+    #[arg(long)]
+    auto: bool,
+}
+
 pub fn main() -> ExitCode {
     let outcome = match Arguments::parse().action {
         Action::Mount(arguments) => mount::run(arguments),
         Action::Status { json, mountpoint } => status(&mountpoint, json),
         Action::Sync { mountpoint } => sync(&mountpoint),
         Action::Unmount { mountpoint } => unmount(&mountpoint),
+        Action::Share(sharing) => set_sharing(&sharing, Rule::Shared),
+        Action::Private(sharing) => set_sharing(&sharing, Rule::Private),
         Action::Conflicts { mountpoint } => resolve::list(&mountpoint),
         Action::Resolve { path, choice } => resolve::resolve(&path, choice),
         Action::Rescue { state, destination } => rescue::run(&state, &destination),
@@ -100,7 +118,10 @@ fn status(path: &Path, json: bool) -> Result<(), Complaint> {
     }
 
     let mount = find(path)?;
-    let status: Status = reach(&mount)?.ask(&Command::Status)?;
+    let mut status: Status = reach(&mount)?.ask(&Command::Status)?;
+    if let Some(id) = identify(path).ok().filter(|id| *id != FileId::ROOT) {
+        status.path = Some(reach(&mount)?.ask(&Command::Describe(id))?);
+    }
     if json {
         let json = Json { mountpoint: &mount.mountpoint.to_string_lossy(), status: &status };
         say(serde_json::to_string_pretty(&json).or_complain("cannot write JSON")?);
@@ -136,6 +157,13 @@ fn unmount(path: &Path) -> Result<(), Complaint> {
     Ok(())
 }
 
+fn set_sharing(Sharing { paths, auto }: &Sharing, rule: Rule) -> Result<(), Complaint> {
+    let rule = if *auto { Rule::Inferred } else { rule };
+    paths
+        .iter()
+        .try_for_each(|path| reach(&find(path)?)?.ask(&Command::SetSharing(identify(path)?, rule)))
+}
+
 fn report_parting(unsent: Unsent) {
     if let Some(unsent) = report::unsent(unsent) {
         say(format_args!("Not yet on the server: {unsent}. The next mount sends the rest."));
@@ -150,6 +178,12 @@ fn find(path: &Path) -> Result<Mount, Complaint> {
     mount_table::containing(&resolved)
         .or_complain("cannot list the mounts")?
         .ok_or_else(|| Complaint::new(format_args!("{path:?} is not in an MFS mount")).hint(hint))
+}
+
+/// The id of what a path in a mount leads to.
+fn identify(path: &Path) -> Result<FileId, Complaint> {
+    let found = path.metadata().or_complain(format_args!("cannot find {path:?}"));
+    Ok(FileId(found.map_err(|it| it.hint("give the path of something in the mount"))?.ino()))
 }
 
 fn reach(mount: &Mount) -> Result<Client, Complaint> {

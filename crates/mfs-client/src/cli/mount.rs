@@ -2,23 +2,21 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use bytesize::ByteSize;
-use clap::ValueEnum;
 use mfs_proto::Ticket;
 
 use super::{report_parting, say, warn};
 use crate::daemon::{self, Complain, Complaint, Daemon, log_file};
+use crate::volume::Options;
 use crate::volume::status::{LinkState, Status, Unsent};
-use crate::volume::{Options, Writeback};
 
 /// One for the transport and one for all else: the heavy work is on blocking threads.
 const WORKER_THREADS: usize = 2;
 
-#[derive(Debug, clap::Args)]
+#[derive(Clone, Debug, clap::Args)]
 pub struct Arguments {
     /// A ticket from `mfs-server invite`, needed the first time only, and the directory to mount on
     #[arg(value_name = "[TICKET] MOUNTPOINT", num_args = 1..=2, required = true)]
@@ -29,24 +27,11 @@ pub struct Arguments {
     /// Stay in the foreground and log to the terminal; Ctrl-C unmounts
     #[arg(long)]
     foreground: bool,
-    /// The most that the cache keeps, apart from files that are open or unsent
-    #[arg(long, value_name = "SIZE", default_value = "4GiB")]
-    cache_size: ByteSize,
-    /// When updates go to the server; the others are for comparison
-    #[arg(long, value_enum, default_value = "async")]
-    writeback: Writeback,
-    /// Whether what you wait for goes before writeback; off is for comparison
-    #[arg(long, value_enum, default_value = "on")]
-    priorities: Switch,
-    /// Be the background daemon: take the ticket from stdin, and report the start on stdout.
+    #[command(flatten)]
+    options: Options,
+    /// Be the background daemon: take the ticket and options from stdin, and report the start on stdout.
     #[arg(long, hide = true)]
     detached: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-enum Switch {
-    On,
-    Off,
 }
 
 type Started = Result<Status, Complaint>;
@@ -99,18 +84,13 @@ fn serve(
         true => log_file::to_file(directory.log_file()),
         false => log_file::to_terminal(),
     }
-    let options = Options {
-        cache_limit_bytes: arguments.cache_size.as_u64(),
-        writeback: arguments.writeback,
-        uses_priorities: arguments.priorities == Switch::On,
-    };
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(WORKER_THREADS)
         .enable_all()
         .build()
         .or_complain("cannot start threads")?;
     let outcome = runtime.block_on(async {
-        let daemon = Daemon::start(&directory, mountpoint, ticket, options).await?;
+        let daemon = Daemon::start(&directory, mountpoint, ticket, arguments.options).await?;
         on_start(daemon.status().await?);
         daemon.run().await
     });
@@ -125,18 +105,15 @@ fn serve(
 fn detach(arguments: &Arguments, mountpoint: &Path, ticket: Option<Ticket>) -> Started {
     let start = || -> io::Result<String> {
         let mut command = Command::new(std::env::current_exe()?);
-        command.args(["mount", "--detached", "--cache-size"]);
-        command.arg(arguments.cache_size.as_u64().to_string());
-        command.arg(option("--writeback", arguments.writeback));
-        command.arg(option("--priorities", arguments.priorities));
+        command.args(["mount", "--detached"]);
         if let Some(state) = &arguments.state {
             command.arg("--state").arg(std::path::absolute(state)?);
         }
         command.arg("--").arg(mountpoint);
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
-        if let Some((mut input, ticket)) = child.stdin.take().zip(ticket) {
-            write!(input, "{ticket}")?;
+        if let Some(input) = child.stdin.take() {
+            serde_json::to_writer(input, &(ticket.map(|it| it.to_string()), arguments.options))?;
         }
         let line = child.stdout.take().and_then(|output| BufReader::new(output).lines().next());
         line.unwrap_or_else(|| Err(io::Error::other(format!("it ended with {}", child.wait()?))))
@@ -147,11 +124,6 @@ fn detach(arguments: &Arguments, mountpoint: &Path, ticket: Option<Ticket>) -> S
     serde_json::from_str(&line).or_complain("cannot understand the daemon")?
 }
 
-fn option(name: &str, value: impl ValueEnum) -> String {
-    let value = value.to_possible_value();
-    format!("{name}={}", value.as_ref().map_or("", |value| value.get_name()))
-}
-
 fn be_detached(arguments: &Arguments, mountpoint: &Path) -> Result<(), Complaint> {
     let report = |started: Started| {
         serde_json::to_string(&started).into_iter().for_each(say);
@@ -160,9 +132,13 @@ fn be_detached(arguments: &Arguments, mountpoint: &Path) -> Result<(), Complaint
         }
     };
     _ = rustix::process::setsid();
-    let text = io::read_to_string(io::stdin()).or_complain("cannot read the ticket")?;
-    let ticket = (!text.is_empty()).then(|| parse_ticket(text.as_ref())).transpose()?;
-    let outcome = serve(arguments, mountpoint, ticket, |status| report(Ok(status)));
+    let (ticket, options): (Option<String>, Options) =
+        serde_json::from_reader(io::stdin()).or_complain("cannot read the ticket")?;
+    let ticket = ticket.map(|text| parse_ticket(text.as_ref())).transpose()?;
+    let outcome =
+        serve(&Arguments { options, ..arguments.clone() }, mountpoint, ticket, |status| {
+            report(Ok(status))
+        });
     outcome.map(drop).inspect_err(|complaint| {
         tracing::error!("{complaint}");
         report(Err(complaint.clone()));

@@ -2,7 +2,7 @@
 
 use bytesize::ByteSize;
 
-use crate::volume::status::{Conflict, LinkState, LinkStatus, Problem, Status, Unsent};
+use crate::volume::status::{Conflict, LinkState, LinkStatus, PathStatus, Problem, Status, Unsent};
 
 pub fn status(status: &Status) -> String {
     let headline = match unsent(status.unsent) {
@@ -18,6 +18,7 @@ pub fn status(status: &Status) -> String {
         format!("link      {}", link(&status.link)),
         format!("cache     {used} of {limit}"),
     ];
+    lines.extend(status.path.iter().map(|it| format!("path      {}", path(it))));
     lines.extend(status.conflicts.iter().map(|it| format!("conflict  {}", conflict(it))));
     lines.extend(status.errors.iter().map(|it| format!("error     {}", problem(it))));
     lines.join("\n")
@@ -48,6 +49,12 @@ pub fn problem(problem: &Problem) -> String {
         Some(path) => format!("{path}: {}", problem.cause),
         None => problem.cause.clone(),
     }
+}
+
+fn path(path: &PathStatus) -> String {
+    let sharing = if path.shared { "shared" } else { "private" };
+    let reason = if path.sharing_is_set { "as set" } else { "by its use" };
+    format!("{}: {sharing} {reason}", path.path)
 }
 
 fn link(link: &LinkStatus) -> String {

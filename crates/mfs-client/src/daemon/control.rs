@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use mfs_proto::{Name, Notice};
+use mfs_proto::{FileId, Name, Notice, Rule};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -17,8 +17,8 @@ use tokio::time::{sleep, timeout};
 use super::{Complain, Complaint};
 use crate::disk::{StateDirectory, blocking};
 use crate::fuse::mount_table;
-use crate::state::{State, Step, conflicts};
-use crate::volume::status::{Status, Unsent};
+use crate::state::{State, Step, conflicts, sharing};
+use crate::volume::status::{PathStatus, Status, Unsent};
 use crate::volume::{self, Volume};
 
 /// `mfs sync` gives up when the server has been silent this long.
@@ -45,6 +45,9 @@ pub enum Command {
     Base(Vec<Name>),
     /// The conflicts at this path have been dealt with.
     Dismiss(Vec<Name>),
+    /// Answered with a [`PathStatus`].
+    Describe(FileId),
+    SetSharing(FileId, Rule),
 }
 
 type Ending = Option<Result<Unsent, Complaint>>;
@@ -102,6 +105,12 @@ impl Handler {
             }
             Command::Dismiss(path) => {
                 answer(&mut stream, self.run(|state| conflicts::dismiss(state, &path))).await
+            }
+            Command::Describe(id) => {
+                answer(&mut stream, self.run(|it| PathStatus::of(it, id))).await
+            }
+            Command::SetSharing(id, rule) => {
+                answer(&mut stream, self.run(|state| sharing::set_rule(state, id, rule))).await
             }
             Command::Unmount => {
                 let mut ending = self.ending.subscribe();

@@ -5,26 +5,29 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::task::{Context, Waker};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
     LockOwner, OpenFlags, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
+    ReplyEmpty, ReplyEntry, ReplyLock, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow,
+    WriteFlags,
 };
 use mfs_proto::limits::MAX_NAME_BYTES;
 use mfs_proto::{Attributes, Kind, LinkTarget};
 use rustix::fs::{FileType, OFlags};
 use rustix::io::Errno;
-use tokio::runtime::Handle;
-use tracing::Instrument;
 
+use super::serve::Runner;
+use super::signals;
 use super::translate::{self, Owner, file, inode, place};
-use crate::error::{Error, Result};
+use crate::error::Error;
 use crate::state::files::{Access, Position};
+use crate::state::locks;
 use crate::state::names::NewAttributes;
 use crate::volume::Volume;
+use crate::volume::locks::{lock, test, unlock};
 
 /// The kernel is told when anything changes, so it may keep answers for as long as it likes.
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
@@ -36,43 +39,23 @@ const BLOCK_BYTES: u32 = 4096;
 
 pub struct Adapter {
     volume: Arc<Volume>,
-    runtime: Handle,
+    runner: Runner,
     owner: Owner,
+    opens: AtomicU64,
 }
 
 impl Adapter {
     pub fn new(volume: Arc<Volume>) -> Self {
-        Self { volume, runtime: Handle::current(), owner: Owner::current() }
+        Self {
+            volume,
+            runner: Runner::current(),
+            owner: Owner::current(),
+            opens: AtomicU64::new(0),
+        }
     }
 
-    /// Runs a call here if it can finish at once, and else leaves it to the runtime, so that the
-    /// FUSE thread never waits for the network.
-    fn serve<R: Reply, T>(
-        &self,
-        name: &'static str,
-        inode: INodeNo,
-        reply: R,
-        call: impl Future<Output = Result<T>> + Send + 'static,
-        answer: impl FnOnce(R, T) + Send + 'static,
-    ) {
-        let served = async move {
-            match call.await {
-                Ok(output) => answer(reply, output),
-                Err(error) => {
-                    match error {
-                        Error::Posix(_) | Error::Name(_) | Error::Gone => tracing::debug!(%error),
-                        _ => tracing::warn!(call = name, inode = inode.0, %error),
-                    }
-                    reply.fail(fuser::Errno::from_i32(error.errno().raw_os_error()));
-                }
-            }
-        };
-        let mut served =
-            Box::pin(served.instrument(tracing::debug_span!("fuse", name, inode = inode.0)));
-        let _runtime = self.runtime.enter();
-        if served.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-            self.runtime.spawn(served);
-        }
+    fn new_handle(&self, access: Access) -> FileHandle {
+        translate::handle(self.opens.fetch_add(1, Ordering::Relaxed), access)
     }
 
     fn entry(&self) -> impl FnOnce(ReplyEntry, Attributes) + Send + 'static {
@@ -92,7 +75,10 @@ fn done(reply: ReplyEmpty, (): ()) {
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, kernel: &mut KernelConfig) -> io::Result<()> {
-        let needed = InitFlags::FUSE_ATOMIC_O_TRUNC | InitFlags::FUSE_DO_READDIRPLUS;
+        let needed = InitFlags::FUSE_ATOMIC_O_TRUNC
+            | InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_POSIX_LOCKS
+            | InitFlags::FUSE_FLOCK_LOCKS;
         let welcome = InitFlags::FUSE_PARALLEL_DIROPS | InitFlags::FUSE_CACHE_SYMLINKS;
         kernel
             .add_capabilities(needed | welcome & kernel.capabilities())
@@ -102,25 +88,25 @@ impl Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (at, owner) = (place(parent, name), self.owner);
         let volume = self.volume.clone();
         let call = async move { volume.lookup(&at?).await };
-        self.serve("lookup", parent, reply, call, move |reply, found| {
+        self.runner.serve(req, "lookup", parent, reply, call, move |reply, found| {
             let stat = found.map_or_else(translate::nothing, |found| owner.stat(&found));
             reply.entry(&TTL, &stat, GENERATION);
         });
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let volume = self.volume.clone();
         let call = async move { volume.attributes(file(ino)).await };
-        self.serve("getattr", ino, reply, call, self.attr());
+        self.runner.serve(req, "getattr", ino, reply, call, self.attr());
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        req: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -148,10 +134,10 @@ impl Filesystem for Adapter {
             }
             volume.set_attributes(file(ino), NewAttributes { size, mode, accessed, modified }).await
         };
-        self.serve("setattr", ino, reply, call, self.attr());
+        self.runner.serve(req, "setattr", ino, reply, call, self.attr());
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+    fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
         let volume = self.volume.clone();
         let call = async move {
             match volume.attributes(file(ino)).await?.kind {
@@ -159,12 +145,14 @@ impl Filesystem for Adapter {
                 Kind::File | Kind::Directory => Err(Errno::INVAL.into()),
             }
         };
-        self.serve("readlink", ino, reply, call, |reply, target| reply.data(target.as_bytes()));
+        self.runner.serve(req, "readlink", ino, reply, call, |reply, target| {
+            reply.data(target.as_bytes())
+        });
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        req: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -183,12 +171,12 @@ impl Filesystem for Adapter {
             volume.release(attributes.id, Access::Write).await?;
             Ok(attributes)
         };
-        self.serve("mknod", parent, reply, call, self.entry());
+        self.runner.serve(req, "mknod", parent, reply, call, self.entry());
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        req: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -199,26 +187,26 @@ impl Filesystem for Adapter {
         let at = place(parent, name);
         let volume = self.volume.clone();
         let call = async move { volume.create(&at?, Kind::Directory, mode).await };
-        self.serve("mkdir", parent, reply, call, self.entry());
+        self.runner.serve(req, "mkdir", parent, reply, call, self.entry());
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let at = place(parent, name);
         let volume = self.volume.clone();
         let call = async move { volume.remove(&at?, false).await };
-        self.serve("unlink", parent, reply, call, done);
+        self.runner.serve(req, "unlink", parent, reply, call, done);
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let at = place(parent, name);
         let volume = self.volume.clone();
         let call = async move { volume.remove(&at?, true).await };
-        self.serve("rmdir", parent, reply, call, done);
+        self.runner.serve(req, "rmdir", parent, reply, call, done);
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        req: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
@@ -228,12 +216,12 @@ impl Filesystem for Adapter {
         let (at, target) = (place(parent, name), LinkTarget::new(target.as_os_str().as_bytes()));
         let volume = self.volume.clone();
         let call = async move { volume.create(&at?, Kind::Symlink(target?), 0).await };
-        self.serve("symlink", parent, reply, call, self.entry());
+        self.runner.serve(req, "symlink", parent, reply, call, self.entry());
     }
 
     fn rename(
         &self,
-        _: &Request,
+        req: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -250,30 +238,37 @@ impl Filesystem for Adapter {
             }
             volume.rename(&from?, &to?, flags.is_empty()).await
         };
-        self.serve("rename", parent, reply, call, done);
+        self.runner.serve(req, "rename", parent, reply, call, done);
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let at = place(parent, name);
         let volume = self.volume.clone();
         let call = async move { volume.link(file(ino), &at?).await };
-        self.serve("link", ino, reply, call, self.entry());
+        self.runner.serve(req, "link", ino, reply, call, self.entry());
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let access = translate::access(flags);
+        let handle = self.new_handle(access);
         let volume = self.volume.clone();
-        let call = async move { volume.open(file(ino), access).await };
-        self.serve("open", ino, reply, call, move |reply, ()| {
+        let is_retry = self.runner.retries.take(req.pid());
+        let call = async move {
+            match is_retry {
+                true => volume.open_again(file(ino), access).await,
+                false => volume.open(file(ino), access).await,
+            }
+        };
+        self.runner.serve(req, "open", ino, reply, call, move |reply, ()| {
             let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
             flags.set(FopenFlags::FOPEN_NOFLUSH, access == Access::Read);
-            reply.opened(translate::handle(access), flags);
+            reply.opened(handle, flags);
         });
     }
 
     fn create(
         &self,
-        _: &Request,
+        req: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -283,7 +278,7 @@ impl Filesystem for Adapter {
         _: fuser::Owner,
         reply: ReplyCreate,
     ) {
-        let (at, owner) = (place(parent, name), self.owner);
+        let (at, owner, handle) = (place(parent, name), self.owner, self.new_handle(Access::Write));
         let volume = self.volume.clone();
         let call = async move {
             match volume.create(&at?, Kind::File, mode).await {
@@ -294,15 +289,15 @@ impl Filesystem for Adapter {
                 created => created,
             }
         };
-        self.serve("create", parent, reply, call, move |reply, created| {
-            let (stat, handle) = (owner.stat(&created), translate::handle(Access::Write));
+        self.runner.serve(req, "create", parent, reply, call, move |reply, created| {
+            let stat = owner.stat(&created);
             reply.created(&TTL, &stat, GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE);
         });
     }
 
     fn read(
         &self,
-        _: &Request,
+        req: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -313,12 +308,12 @@ impl Filesystem for Adapter {
     ) {
         let volume = self.volume.clone();
         let call = async move { volume.read(file(ino), offset, size).await };
-        self.serve("read", ino, reply, call, |reply, bytes| reply.data(&bytes));
+        self.runner.serve(req, "read", ino, reply, call, |reply, bytes| reply.data(&bytes));
     }
 
     fn write(
         &self,
-        _: &Request,
+        req: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -334,23 +329,24 @@ impl Filesystem for Adapter {
         let at = if appends { Position::End { expected: offset } } else { Position::At(offset) };
         let volume = self.volume.clone();
         let call = async move { volume.write(file(ino), at, &bytes).await };
-        self.serve("write", ino, reply, call, move |reply, ()| reply.written(length));
+        self.runner.serve(req, "write", ino, reply, call, move |reply, ()| reply.written(length));
     }
 
-    fn flush(&self, _: &Request, ino: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn flush(&self, req: &Request, ino: INodeNo, fh: FileHandle, by: LockOwner, reply: ReplyEmpty) {
         let volume = self.volume.clone();
         let call = async move {
+            unlock(&volume, file(ino), |locks| locks.drop_holders(|owner| owner.id == by.0))?;
             match translate::access_of(fh) {
                 Access::Read => Ok(()),
                 Access::Write | Access::Overwrite => volume.flush(file(ino)).await,
             }
         };
-        self.serve("flush", ino, reply, call, done);
+        self.runner.serve(req, "flush", ino, reply, call, done);
     }
 
     fn release(
         &self,
-        _: &Request,
+        req: &Request,
         ino: INodeNo,
         fh: FileHandle,
         _: OpenFlags,
@@ -360,14 +356,64 @@ impl Filesystem for Adapter {
     ) {
         let access = translate::access_of(fh);
         let volume = self.volume.clone();
-        let call = async move { volume.release(file(ino), access).await };
-        self.serve("release", ino, reply, call, done);
+        let call = async move {
+            let unlocked = unlock(&volume, file(ino), |it| it.drop_holders(|by| by.handle == fh.0));
+            volume.release(file(ino), access).await.and(unlocked)
+        };
+        self.runner.serve(req, "release", ino, reply, call, done);
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let volume = self.volume.clone();
         let call = async move { volume.fsync(file(ino)).await };
-        self.serve("fsync", ino, reply, call, done);
+        self.runner.serve(req, "fsync", ino, reply, call, done);
+    }
+
+    fn getlk(
+        &self,
+        req: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        _pid: u32,
+        reply: ReplyLock,
+    ) {
+        let (wanted, volume) = (translate::lock(first, last, kind), self.volume.clone());
+        let call =
+            async move { test(&volume, file(ino), owner.0, wanted.or(Err(Errno::INVAL))?).await };
+        self.runner.serve(req, "getlk", ino, reply, call, |reply, obstacle| {
+            let (first, last, kind) = translate::describe(obstacle.as_ref().map(|(lock, _)| lock));
+            reply.locked(first, last, kind, obstacle.map_or(0, |(_, pid)| pid));
+        });
+    }
+
+    /// `flock` comes here too, as a lock on every byte.
+    fn setlk(
+        &self,
+        req: &Request,
+        ino: INodeNo,
+        fh: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let owner = locks::Owner { id: owner.0, pid, handle: fh.0 };
+        let patience = waits.then(|| signals::pending_for(req.pid()));
+        let volume = self.volume.clone();
+        let call = async move {
+            match translate::lock(first, last, kind) {
+                Ok(wanted) => lock(&volume, file(ino), owner, wanted, patience).await,
+                Err(range) => unlock(&volume, file(ino), |locks| locks.clear(owner.id, range)),
+            }
+        };
+        self.runner.serve(req, "setlk", ino, reply, call, done);
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -376,7 +422,7 @@ impl Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        req: &Request,
         ino: INodeNo,
         _: FileHandle,
         after: u64,
@@ -385,7 +431,7 @@ impl Filesystem for Adapter {
         let owner = self.owner;
         let volume = self.volume.clone();
         let call = async move { volume.read_directory(file(ino), after).await };
-        self.serve("readdir", ino, reply, call, move |mut reply, page| {
+        self.runner.serve(req, "readdir", ino, reply, call, move |mut reply, page| {
             let itself = owner.stat(&page.directory);
             let parent = fuser::FileAttr { ino: inode(page.parent), ..itself };
             let dots = [(1, OsStr::new("."), itself), (2, OsStr::new(".."), parent)];
@@ -404,10 +450,10 @@ impl Filesystem for Adapter {
         self.fsync(req, ino, fh, data, reply);
     }
 
-    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, req: &Request, ino: INodeNo, reply: ReplyStatfs) {
         let volume = self.volume.clone();
         let call = async move { Ok(volume.space().await) };
-        self.serve("statfs", ino, reply, call, |reply, space| {
+        self.runner.serve(req, "statfs", ino, reply, call, |reply, space| {
             let blocks = |bytes: u64| bytes / u64::from(BLOCK_BYTES);
             reply.statfs(
                 blocks(space.total_bytes),
@@ -422,21 +468,3 @@ impl Filesystem for Adapter {
         });
     }
 }
-
-/// What all of fuser's replies can do, though no trait of its own says so.
-trait Reply: Send + 'static {
-    fn fail(self, errno: fuser::Errno);
-}
-
-macro_rules! replies {
-    ($($reply:ty),*) => {$(
-        impl Reply for $reply {
-            fn fail(self, errno: fuser::Errno) {
-                self.error(errno);
-            }
-        }
-    )*};
-}
-
-replies!(ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty);
-replies!(ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite);

@@ -2,6 +2,9 @@
 
 mod adapter;
 pub mod mount_table;
+mod retries;
+mod serve;
+mod signals;
 mod translate;
 
 use std::ffi::OsStr;

@@ -1,17 +1,23 @@
 //! The kernel's words for things, and ours.
 
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
 use fuser::{FileAttr, FileHandle, FileType, INodeNo, OpenAccMode, OpenFlags, TimeOrNow};
-use mfs_proto::{Attributes, FileId, Kind, Name, Place, Timestamp};
+use mfs_proto::{Attributes, FileId, Kind, Lock, LockMode, Name, Place, Timestamp};
 use rustix::fs::OFlags;
+use rustix::process::FlockType;
 
 use crate::error::Result;
 use crate::state::files::Access;
 
 /// Programs size their buffers by this, and each buffer is a trip out of the kernel.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+const LAST_OFFSET: u64 = i64::MAX as u64;
+const READ_LOCK: i32 = FlockType::ReadLock as i32;
+const WRITE_LOCK: i32 = FlockType::WriteLock as i32;
 
 /// Whom the files appear to belong to: whoever mounted them.
 #[derive(Clone, Copy, Debug)]
@@ -107,11 +113,28 @@ pub fn access(flags: OpenFlags) -> Access {
     }
 }
 
-/// All that a handle needs to remember is whether it writes, so that is all it is.
-pub fn handle(access: Access) -> FileHandle {
-    FileHandle((access != Access::Read).into())
+/// A handle says whether it writes, and is otherwise only distinct from the others.
+pub fn handle(number: u64, access: Access) -> FileHandle {
+    FileHandle(number << 1 | u64::from(access != Access::Read))
 }
 
 pub fn access_of(handle: FileHandle) -> Access {
-    if handle.0 == 0 { Access::Read } else { Access::Write }
+    if handle.0 & 1 == 0 { Access::Read } else { Access::Write }
+}
+
+/// The lock to take, or else the range to unlock.
+pub fn lock(first: u64, last: u64, kind: i32) -> Result<Lock, Range<u64>> {
+    let range = first..last.min(LAST_OFFSET) + 1;
+    match kind {
+        READ_LOCK => Ok(Lock { range, mode: LockMode::Read }),
+        WRITE_LOCK => Ok(Lock { range, mode: LockMode::Write }),
+        _ => Err(range),
+    }
+}
+
+/// The first byte, the last and the kind of a lock, or of none.
+pub fn describe(lock: Option<&Lock>) -> (u64, u64, i32) {
+    let Some(Lock { range, mode }) = lock else { return (0, 0, FlockType::Unlocked as i32) };
+    let kind = if *mode == LockMode::Read { READ_LOCK } else { WRITE_LOCK };
+    (range.start.min(LAST_OFFSET), range.end.saturating_sub(1).min(LAST_OFFSET), kind)
 }

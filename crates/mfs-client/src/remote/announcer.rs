@@ -1,5 +1,6 @@
 //! Sends the log: in order, in batches, without waiting for one batch before sending the next.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use atp::Connection;
@@ -9,9 +10,11 @@ use mfs_proto::limits::MAX_BATCH_ITEMS;
 use mfs_proto::{Request, Response, Sequence, encode, priority};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::Link;
+use super::{Link, Urgency};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
+use crate::state::State;
+use crate::state::sharing::Invalidations;
 
 /// When this many are unanswered, entries gather, and can still be taken back.
 const MAX_BATCHES_IN_FLIGHT: usize = 8;
@@ -45,6 +48,8 @@ async fn send_after(
 ) -> Result<()> {
     let mut progress = cache.watch_progress();
     let mut in_flight = FuturesOrdered::new();
+    // The first entry of each batch in flight.
+    let mut urgencies: VecDeque<(Sequence, Urgency)> = VecDeque::new();
     let (mut sent, mut released) = (*applied, *applied);
     let mut held: Option<(Sequence, Instant)> = None;
     loop {
@@ -59,14 +64,22 @@ async fn send_after(
             held.get_or_insert((durable, Instant::now() + delay));
         }
 
+        let through = cache.with(|state| last_to_send(state, released, durable));
         while in_flight.len() < MAX_BATCHES_IN_FLIGHT {
-            let batch = cache.with(|state| state.log.take_batch(sent, released, MAX_BATCH_ITEMS));
+            let batch = cache.with(|state| state.log.take_batch(sent, through, MAX_BATCH_ITEMS));
             let Some(last) = batch.last().map(|entry| entry.sequence) else { break };
+            let urgency = Urgency::from(priority::STORE_ATTR);
+            urgencies.push_back((Sequence(sent.0 + 1), urgency.clone()));
             let request = encode(&Request::Announce { after: sent, announcements: batch });
             in_flight.push_back(async move {
-                link.call_on(connection, priority::STORE_ATTR, request).await.map(|r| (last, r))
+                link.call_on(connection, urgency, request).await.map(|r| (last, r))
             });
             sent = last;
+        }
+        for (first, urgency) in &urgencies {
+            if cache.with(|state| state.haste.covers(*first, Instant::now())) {
+                urgency.raise(priority::VALIDATE);
+            }
         }
         if cache.with(|state| state.uploads.announced_through(sent)) {
             cache.note_progress();
@@ -79,8 +92,19 @@ async fn send_after(
             Some(answer) = in_flight.next() => {
                 let (last, Response::Done) = answer? else { return Err(Error::unexpected_reply()) };
                 *applied = last;
+                urgencies.pop_front();
+                cache.with(|state| state.haste.note_answer(last, Instant::now()));
                 link.set_announcement_failure(None);
             }
         }
     }
+}
+
+/// Whatever someone waits for goes as soon as it is durable, under any policy.
+fn last_to_send(state: &State, released: Sequence, durable: Sequence) -> Sequence {
+    let due = match state.haste.policy.invalidations {
+        Invalidations::None => state.uploads.last_announcement_due(),
+        Invalidations::Async | Invalidations::Sync => None,
+    };
+    due.map_or(released, |due| due.min(released)).max(state.haste.through().min(durable))
 }

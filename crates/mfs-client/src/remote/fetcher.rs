@@ -13,7 +13,7 @@ use mfs_proto::{Fetched, FileId, Listing, Request, Response, Seen, priority};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
-use super::Link;
+use super::{Link, wait_for_server};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
 use crate::state::{State, Window, feed, files};
@@ -27,9 +27,6 @@ const WINDOW_ROUND_TRIPS: u32 = 4;
 const SERVER_TIME: Duration = Duration::from_millis(100);
 const MIN_WINDOW_BYTES: u64 = 256 << 10;
 const MAX_WINDOW_BYTES: u64 = 16 << 20;
-
-/// How long the callbacks that a listing overtook may take, on a link that is alive.
-const CALLBACK_SILENCE: Duration = Duration::from_secs(5);
 
 /// Bounds the memory that a server can make a listing take.
 const MAX_DIRECTORY_ENTRIES: usize = 4_000_000;
@@ -156,16 +153,15 @@ impl Fetcher {
                 cache.run(|state| feed::adopt(state, &now, moment)).await?;
                 // If an update of ours shadows the news, it comes again with that update's echo.
                 let logged = cache.with(|state| state.log.last());
-                self.wait_for_feed(|state| !state.tree.shows(file) || state.log.is_retired(logged))
-                    .await?;
+                let is_over = |it: &mut State| !it.tree.shows(file) || it.log.is_retired(logged);
+                wait_for_server(cache, &self.link, is_over).await?;
                 if cache.with(|state| state.tree.shows(file)) {
                     return Err(Error::Gone);
                 }
             }
-            Fetched::Stalled(Some(older)) if older.version != file.version => {
-                cache.run(|state| feed::stand_in(state, file, older)).await?;
+            Fetched::Stalled(older) => {
+                return Err(Error::NeverArrived(older.filter(|it| it.version != file.version)));
             }
-            Fetched::Stalled(_) => return Err(Error::NeverArrived),
             Fetched::Bytes(_) | Fetched::Changed(..) => return Err(Error::unexpected_reply()),
         }
         Ok(())
@@ -188,17 +184,8 @@ impl Fetcher {
             pages.push(page);
         }
         let due = pages.iter().map(|page| page.moment.due).max().unwrap_or_default();
-        self.wait_for_feed(|state| state.feed.has_reached(due)).await?;
+        wait_for_server(&self.cache, &self.link, |state| state.feed.has_reached(due)).await?;
         self.cache.run(|state| feed::install_listing(state, directory, &pages)).await
-    }
-
-    async fn wait_for_feed(&self, condition: impl FnMut(&State) -> bool) -> Result<()> {
-        tokio::select! {
-            biased;
-            () = self.cache.wait_until(condition) => Ok(()),
-            () = self.link.silent_for(CALLBACK_SILENCE) => Err(Error::Silent),
-            refusal = self.link.refusal() => Err(refusal),
-        }
     }
 
     /// How much of a file is worth fetching as soon as it is opened.

@@ -2,17 +2,19 @@
 
 use std::time::Duration;
 
-use atp::{Connection, Priority};
+use atp::Connection;
 use bytes::Bytes;
 use mfs_proto::{Failure, Request, Response, decode, encode, priority};
+use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::{Traffic, Urgency};
 use crate::error::{Error, Result};
 
 /// After this much silence a call fails. With a second to notice the silence and the kernel's one
 /// retry, a program hears within ten seconds.
-const SILENCE_LIMIT: Duration = Duration::from_secs(5);
+pub const SILENCE_LIMIT: Duration = Duration::from_secs(5);
 
 /// Even on a link that has long been dead, a call waits for one more attempt to connect.
 const LEAST_WAIT: Duration = Duration::from_secs(1);
@@ -53,6 +55,7 @@ pub struct Link {
     calls: watch::Sender<usize>,
     interest: Notify,
     uses_priorities: bool,
+    traffic: Mutex<Traffic>,
 }
 
 impl Link {
@@ -63,16 +66,17 @@ impl Link {
             calls: watch::Sender::new(0),
             interest: Notify::new(),
             uses_priorities,
+            traffic: Mutex::default(),
         }
     }
 
     /// A call that someone waits for. It moves to each new connection, and fails only on silence.
-    pub async fn call(&self, priority: Priority, request: &Request) -> Result<Response> {
-        let body = encode(request);
+    pub async fn call(&self, urgency: impl Into<Urgency>, request: &Request) -> Result<Response> {
+        let (urgency, body) = (urgency.into(), encode(request));
         let answer = async {
             loop {
                 let connection = self.connection().await?;
-                match self.call_on(&connection, priority, body.clone()).await {
+                match self.call_on(&connection, urgency.clone(), body.clone()).await {
                     Err(_) if connection.is_closed() => {}
                     answer => return answer,
                 }
@@ -91,13 +95,14 @@ impl Link {
     pub async fn call_on(
         &self,
         connection: &Connection,
-        priority: Priority,
+        urgency: impl Into<Urgency>,
         request: Bytes,
     ) -> Result<Response> {
-        let priority = if self.uses_priorities { priority } else { priority::FETCH };
+        let urgency = urgency.into();
+        let steering = if self.uses_priorities { &urgency } else { &priority::FETCH.into() };
         let _counted = self.count_call();
         let reply = loop {
-            match connection.call(priority, request.clone()).await {
+            match steering.steer(|priority| connection.call(priority, request.clone())).await {
                 Ok(reply) => break reply,
                 Err(atp::Error::QueueFull | atp::Error::Unanswered) if !connection.is_closed() => {
                     sleep(QUEUE_FULL_PAUSE).await;
@@ -106,12 +111,35 @@ impl Link {
                 Err(error) => return Err(Error::BadReply(error.to_string())),
             }
         };
-        tracing::trace!(?priority, timing = ?reply.timing, bytes = reply.body.len(), "answered");
+        let (priority, bytes) = (urgency.get(), request.len() + reply.body.len());
+        tracing::trace!(?priority, timing = ?reply.timing, bytes, "answered");
+        self.traffic.lock().add(priority, bytes, reply.timing);
         match decode(&reply.body)? {
             Response::Failed(failure) => Err(failure.into()),
             Response::Refused(refusal) => Err(refusal.into()),
             response => Ok(response),
         }
+    }
+
+    /// Sends a request ahead of all later ones, if there is a connection, and forgets about it.
+    pub fn mention(&self, request: &Request) {
+        if let Some(connection) = &self.status.borrow().connection {
+            tokio::spawn(connection.call(priority::VALIDATE, encode(request)));
+        }
+    }
+
+    /// Ends the session, and tells the server why.
+    pub fn close(&self, code: u32) {
+        self.status.borrow().connection.iter().for_each(|connection| connection.close(code, ""));
+    }
+
+    pub fn has_heard_within(&self, time: Duration) -> bool {
+        let connection = &self.status.borrow().connection;
+        connection.as_ref().is_some_and(|it| !it.is_closed() && it.silence() < time)
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        *self.traffic.lock()
     }
 
     pub fn reach(&self) -> Reach {

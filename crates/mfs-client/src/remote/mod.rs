@@ -4,12 +4,39 @@
 //! programs are waiting for. Both call through the [`Link`], which outlives connections.
 
 mod announcer;
+mod callbacks;
 mod dialer;
 mod fetcher;
 mod link;
 pub mod session;
+pub mod tokens;
+mod traffic;
 mod uploader;
+mod urgency;
 
 pub use dialer::Dialer;
 pub use fetcher::Fetcher;
-pub use link::{Link, Reach};
+pub use link::{Link, Reach, SILENCE_LIMIT};
+pub use traffic::{Traffic, milliseconds};
+use urgency::Urgency;
+
+use crate::cache::Cache;
+use crate::error::{Error, Result};
+use crate::state::State;
+
+/// Waits for something that callbacks bring about, for as long as the server is there to send them.
+pub async fn wait_for_server(
+    cache: &Cache,
+    link: &Link,
+    mut condition: impl FnMut(&mut State) -> bool,
+) -> Result<()> {
+    if cache.with(&mut condition) {
+        return Ok(());
+    }
+    tokio::select! {
+        biased;
+        () = cache.wait_until(condition) => Ok(()),
+        () = link.silent_for(SILENCE_LIMIT) => Err(Error::Silent),
+        refusal = link.refusal() => Err(refusal),
+    }
+}

@@ -5,18 +5,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atp::Connection;
-use bytes::Bytes;
 use mfs_proto::{
-    CLOSE_REVOKED, Callback, Changes, FileId, Hello, PROTOCOL_VERSION, Refusal, Request, Response,
-    Sequence, Welcome, decode, encode, priority,
+    CLOSE_REVOKED, FileId, Hello, PROTOCOL_VERSION, Refusal, Request, Response, Sequence, Welcome,
+    decode, encode, priority,
 };
 use rustix::time::{ClockId, clock_gettime};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Dialer, Link, announcer, uploader};
+use super::{Dialer, Link, announcer, callbacks, tokens, uploader};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
-use crate::state::{State, Step, conflicts, feed};
+use crate::state::{State, Step, feed};
 
 /// With a call under way, this much silence is met with a ping, and as much again with a new dial.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -100,7 +99,8 @@ impl Session<'_> {
         tokio::select! {
             successor = self.outlast_silence() => successor,
             () = suspension() => Err(Error::Silent),
-            Err(error) = self.take_callbacks() => Err(error),
+            Err(error) = callbacks::serve(cache, connection) => Err(error),
+            Err(error) = tokens::keep_backed(cache, link, connection) => Err(error),
             Err(error) = announcer::run(cache, link, connection, applied, announcement_delay) => {
                 Err(error)
             }
@@ -135,7 +135,7 @@ impl Session<'_> {
         };
         self.cache.run(|state| self.accept(state, &welcome)).await?;
         let applied = welcome.changes.moment.applied;
-        self.apply(welcome.changes).await?;
+        callbacks::apply(self.cache, welcome.changes).await?;
         Ok(applied)
     }
 
@@ -155,6 +155,7 @@ impl Session<'_> {
         feed::adopt(state, &welcome.root, moment)?;
         feed::withdraw_stand_ins(state)?;
         state.uploads.restart();
+        state.locks.begin_session();
         let profile = state.profile_mut();
         profile.address.clone_from(&self.dialer.address);
         profile.server_key = *self.dialer.server_key.as_bytes();
@@ -164,34 +165,8 @@ impl Session<'_> {
         Ok(())
     }
 
-    async fn take_callbacks(&self) -> Result<()> {
-        loop {
-            let call = self.connection.accept().await.map_err(|_| Error::Silent)?;
-            match decode(call.body())? {
-                Callback::Changes(changes) => self.apply(changes).await?,
-                Callback::Pull(version) => {
-                    self.cache.with(|state| state.uploads.pull(version));
-                    self.cache.note_progress();
-                }
-            }
-            call.reply(Bytes::new());
-        }
-    }
-
-    async fn apply(&self, changes: Changes) -> Result<()> {
-        tracing::debug!(?changes, "callback");
-        if changes.moment.applied > self.cache.durable().last_sequence {
-            return Err(Error::BadReply("it has applied what was never sent".into()));
-        }
-        let changes = Arc::new(changes);
-        self.cache.run(|state| feed::apply(state, &changes)).await?;
-        self.cache.run(conflicts::mark_copies).await?;
-        self.cache.note_progress();
-        Ok(())
-    }
-
-    /// Watches for silence, closely while calls are under way. After an outage the old connection is slow to
-    /// try again, so a new one races it, and is returned if it wins.
+    /// Watches for silence, closely while calls are under way. After an outage the old connection is
+    /// slow to try again, so a new one races it, and is returned if it wins.
     async fn outlast_silence(&self) -> Result<Connection> {
         loop {
             let trusted_for = UNANSWERED_KEEP_ALIVE.saturating_sub(self.connection.silence());

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use atp::Connection;
+use atp::{Connection, Priority};
 use futures::StreamExt;
 use futures::future::{AbortHandle, abortable};
 use futures::stream::FuturesUnordered;
@@ -15,11 +15,11 @@ use mfs_proto::{
 };
 use tokio::time::{Instant, sleep_until};
 
-use super::Link;
+use super::{Link, Urgency};
 use crate::cache::Cache;
 use crate::disk::{BlobDirectory, blocking};
 use crate::error::{Error, Result};
-use crate::state::{Assignment, Layout, Share, Source, State, saves};
+use crate::state::{Assignment, Lane, Layout, Share, Source, State, saves};
 
 /// A request holds this much of the link's time, so whatever jumps the line waits little.
 const REQUEST_TIME: Duration = Duration::from_millis(50);
@@ -40,20 +40,20 @@ pub async fn run(cache: &Cache, link: &Link, connection: &Connection) -> Result<
     let mut flights: Vec<Flight> = Vec::new();
     loop {
         progress.mark_unchanged();
-        cache.with(|state| flights.retain(|flight| flight.abort_if_unwanted(state)));
+        cache.with(|state| flights.retain_mut(|flight| flight.review(state)));
 
         let (share, window_bytes) = measure(connection.link());
         let mut is_line_empty = false;
-        while flights.len() < MAX_REQUESTS_IN_FLIGHT
-            && flights.iter().map(|flight| flight.bytes).sum::<u64>() < window_bytes
-        {
+        while has_room(&flights, cache.with(|state| state.uploads.next_lane()), window_bytes) {
             let Some(job) = cache.with(|state| Job::next(state, share)) else {
                 is_line_empty = true;
                 break;
             };
-            let (versions, bytes) = (job.versions(), job.bytes());
-            let (request, handle) = abortable(job.send(cache.blobs().clone(), link, connection));
-            flights.push(Flight { versions: versions.clone(), bytes, handle });
+            let (versions, bytes, lane) = (job.versions(), job.bytes(), job.lane);
+            let urgency = Urgency::from(priority_of(lane));
+            let request = job.send(cache.blobs().clone(), link, connection, urgency.clone());
+            let (request, handle) = abortable(request);
+            flights.push(Flight { versions: versions.clone(), bytes, lane, urgency, handle });
             requests.push(async move { (versions, request.await) });
         }
 
@@ -68,6 +68,20 @@ pub async fn run(cache: &Cache, link: &Link, connection: &Connection) -> Result<
                 }
             }
         }
+    }
+}
+
+/// What is in flight in a slower lane holds nothing up, since ATP lets the new request overtake it.
+fn has_room(flights: &[Flight], next: Option<Lane>, window_bytes: u64) -> bool {
+    let ahead = || flights.iter().filter(|flight| next.is_none_or(|next| flight.lane <= next));
+    ahead().count() < MAX_REQUESTS_IN_FLIGHT
+        && ahead().map(|flight| flight.bytes).sum::<u64>() < window_bytes
+}
+
+fn priority_of(lane: Lane) -> Priority {
+    match lane {
+        Lane::Pulled | Lane::Shared => priority::STORE_FAST,
+        Lane::Private => priority::STORE_DATA,
     }
 }
 
@@ -100,23 +114,28 @@ async fn note_receipts(cache: &Cache, receipts: Vec<(Version, Result<Receipt>)>)
 struct Flight {
     versions: Arc<[Version]>,
     bytes: u64,
+    lane: Lane,
+    urgency: Urgency,
     handle: AbortHandle,
 }
 
 impl Flight {
-    /// Returns whether it is still wanted.
-    fn abort_if_unwanted(&self, state: &State) -> bool {
-        let is_wanted = self.versions.iter().any(|version| state.uploads.contains(*version));
-        if !is_wanted {
+    /// Raises it along with its versions, or aborts it if they have gone. Returns whether it goes on.
+    fn review(&mut self, state: &State) -> bool {
+        let Some(lane) = self.versions.iter().filter_map(|it| state.uploads.lane(*it)).min() else {
             self.handle.abort();
-        }
-        is_wanted
+            return false;
+        };
+        self.lane = lane;
+        self.urgency.raise(priority_of(lane));
+        true
     }
 }
 
 /// One request, with all that it takes to read its parts without the state's lock.
 struct Job {
     after: Sequence,
+    lane: Lane,
     parts: Vec<(Assignment, Arc<Layout>)>,
 }
 
@@ -135,7 +154,7 @@ impl Job {
             (part, layout)
         };
         let parts: Vec<_> = parts.into_iter().map(with_layout).collect();
-        (!parts.is_empty()).then_some(Self { after, parts })
+        Some(Self { after, lane: parts.first()?.0.lane, parts })
     }
 
     fn versions(&self) -> Arc<[Version]> {
@@ -153,9 +172,8 @@ impl Job {
         blobs: BlobDirectory,
         link: &Link,
         connection: &Connection,
+        urgency: Urgency,
     ) -> Result<Vec<(Version, Result<Receipt>)>> {
-        let is_pulled = self.parts.iter().any(|(part, _)| part.is_pulled);
-        let priority = if is_pulled { priority::STORE_FAST } else { priority::STORE_DATA };
         let (request, sent, mut receipts) = blocking(move || {
             let (mut parts, mut unreadable) = (Vec::new(), Vec::new());
             for (part, layout) in &self.parts {
@@ -168,7 +186,7 @@ impl Job {
             Ok((encode(&Request::Store { after: self.after, parts }), sent, unreadable))
         })
         .await?;
-        match link.call_on(connection, priority, request).await {
+        match link.call_on(connection, urgency, request).await {
             Ok(Response::Stored(answers)) if answers.len() == sent.len() => {
                 receipts.extend(sent.into_iter().zip(answers.into_iter().map(Ok)));
             }

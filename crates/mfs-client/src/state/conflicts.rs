@@ -103,12 +103,11 @@ pub(super) fn note_rename(
     Ok(())
 }
 
-/// A new file where one has just been moved aside is a save of that one.
-pub(super) fn note_create(state: &mut State, id: FileId, at: &Place) -> Step<()> {
-    let aside = state.moved_aside.take_if(|(vacated, _)| vacated == at);
-    match aside.and_then(|(_, old)| state.tree.node(old).ok()) {
-        Some(old) => adopt_base(state, id, old.body.base.clone()),
-        None => Ok(()),
+/// `id` is a save of `former`, which has been moved aside.
+pub(super) fn inherit_base(state: &mut State, id: FileId, former: FileId) -> Step<()> {
+    match state.tree.node(former) {
+        Ok(former) => adopt_base(state, id, former.body.base.clone()),
+        Err(_) => Ok(()),
     }
 }
 

@@ -11,7 +11,7 @@ use mfs_proto::{
 };
 
 use super::log::Key;
-use super::{Node, Stale, State, Step};
+use super::{Node, Stale, State, Step, sharing};
 
 /// A user who has this many unread does not need to hear of more.
 const MAX_NOTICES: usize = 256;
@@ -167,7 +167,11 @@ pub fn adopt(state: &mut State, attributes: &Attributes, moment: Moment) -> Step
         }
         let must_wait = node.is_being_written && ours.version != attributes.content.version;
         (node.removed_here, node.stand_in) = (false, must_wait.then_some(ours));
-    })
+    })?;
+    if !state.tree.node(id)?.body.unsent.is_empty() {
+        sharing::choose_lane(state, id)?;
+    }
+    Ok(())
 }
 
 /// Shows an older version in place of `file`, until there is news of it or from the server.
@@ -187,7 +191,7 @@ pub fn withdraw_stand_ins(state: &mut State) -> Step<()> {
     Ok(())
 }
 
-pub(super) fn withdraw_stand_in(state: &mut State, id: FileId) -> Step<()> {
+pub fn withdraw_stand_in(state: &mut State, id: FileId) -> Step<()> {
     match state.tree.find(id)? {
         Some(node) if !node.is_being_written => change_shown(state, id, |it| it.stand_in = None),
         _ => Ok(()),
@@ -284,7 +288,7 @@ fn change_shown(state: &mut State, id: FileId, edit: impl FnOnce(&mut Node)) -> 
     let node = state.tree.node_mut_unrecorded(id)?;
     let before = node.shown();
     edit(node);
-    let after = Attributes { pending: before.pending, ..node.shown() };
+    let after = Attributes { pending: before.pending, sharing: before.sharing, ..node.shown() };
     if after != before {
         state.stale.extend(node.place.as_ref().map(|place| Stale::Lookups(place.directory)));
         state.stale.push(match after.content.version == before.content.version {

@@ -6,8 +6,11 @@ use mfs_proto::limits::MAX_FILE_BYTES;
 use mfs_proto::{Content, FileId, Kind, Seen, Timestamp, Version};
 use rustix::io::Errno;
 
+use super::drafts::{FOLLOWING_TIME, QUIET_TIME};
+use super::names::NewAttributes;
 use super::read_ahead::Advice;
-use super::{Layout, Need, Node, Stale, State, Step, Tree, Window, feed, saves};
+use super::{Layout, Need, Node, Stale, State, Step, Stop, Tree, Window, names, saves, sharing};
+use crate::error::Error;
 
 /// The first write to a file up to this size checks all of it, which takes a few milliseconds.
 const MAX_CHECKED_BYTES: u64 = 8 << 20;
@@ -32,6 +35,9 @@ pub enum Position {
 
 pub fn open(state: &mut State, id: FileId, access: Access) -> Step<()> {
     regular(&state.tree, id)?;
+    if access != Access::Read {
+        state.tree.ancestry(id)?;
+    }
     match access {
         Access::Read => {}
         Access::Write => state.check_writable()?,
@@ -90,9 +96,8 @@ pub fn release(state: &mut State, id: FileId, access: Access) -> Step<()> {
     node.writers = node.writers.saturating_sub(u32::from(access != Access::Read));
     let (is_closed, is_written) = (node.opens == 0, node.writers == 0);
     let is_named = node.is_named();
-    if is_written && std::mem::take(&mut node.is_being_written) {
-        saves::cut(state, id)?;
-        feed::withdraw_stand_in(state, id)?;
+    if is_written && node.is_being_written {
+        saves::publish(state, id)?;
     }
     // Now it can be deleted, or evicted. Recording it sets that going.
     if is_closed && (!is_named || state.tree.cache_bytes() > state.tree.cache_limit_bytes()) {
@@ -128,6 +133,13 @@ pub fn write(state: &mut State, id: FileId, at: Position, bytes: &[u8]) -> Step<
     }
     state.check_room(bytes.len())?;
     let now = start_change(state, id, u64::MAX)?;
+    if matches!(at, Position::End { .. }) {
+        let is_unsaved = state.tree.node(id)?.attributes.content.version == Version::NONE;
+        let may_be_followed = is_unsaved || sharing::status(state, id)?.is_shared();
+        state.drafts.note_append(id, if may_be_followed { FOLLOWING_TIME } else { QUIET_TIME });
+    } else {
+        state.drafts.note_write(id);
+    }
     unflush_if_emptied(state, id)?;
     state.stale.extend((offset != expected).then_some(Stale::Content(id)));
     let node = match state.tree.node(id)?.body.next_write_adds_blob() {
@@ -141,7 +153,17 @@ pub(super) fn truncate(state: &mut State, id: FileId, size: u64) -> Step<()> {
     if size > MAX_FILE_BYTES {
         return Err(Errno::FBIG.into());
     }
+    let node = regular(&state.tree, id)?;
+    // A lock file is emptied by all who open it, and a version from each would conflict.
+    if (size, node.content().size) == (0, 0)
+        && node.body.draft.is_none()
+        && !node.attributes.pending
+    {
+        let new = NewAttributes { modified: Some(Timestamp::now()), ..NewAttributes::default() };
+        return names::set_attributes(state, id, new).map(drop);
+    }
     let now = start_change(state, id, size)?;
+    state.drafts.note_write(id);
     if let Some(draft) = &mut state.tree.node_mut(id)?.body.draft {
         draft.resize(size, now);
     }
@@ -151,6 +173,9 @@ pub(super) fn truncate(state: &mut State, id: FileId, size: u64) -> Step<()> {
 /// Makes sure of a draft that keeps the first `kept` bytes. Returns the time of the change.
 fn start_change(state: &mut State, id: FileId, kept: u64) -> Step<Timestamp> {
     state.check_writable()?;
+    if !state.locks.may_write(id) {
+        return Err(Need::Pen(id).into());
+    }
     let node = regular(&state.tree, id)?;
     let base = node.content();
     let kept = clip(0..kept, base);
@@ -164,7 +189,6 @@ fn start_change(state: &mut State, id: FileId, kept: u64) -> Step<Timestamp> {
     node.is_being_written = true;
     node.body.draft_from(base);
     node.attributes.changed = now;
-    state.drafts.note_write(id);
     Ok(now)
 }
 
@@ -212,24 +236,52 @@ pub fn fill(state: &mut State, file: Seen, offset: u64, bytes: &[u8]) -> Step<()
 #[derive(Debug)]
 pub struct Doubt {
     pub file: Seen,
-    pub size: u64,
+    /// From its first missing byte on.
+    pub missing: Range<u64>,
     /// An older version that is all here.
     pub fallback: Option<Content>,
-    /// Some of the newer one is here too.
-    pub is_started: bool,
+    /// The server is known to have it, and only the link is in question.
+    pub is_confirmed: bool,
 }
 
 /// Which version an open gives must be decided before the kernel is told its size.
-pub fn doubt(state: &State, id: FileId) -> Step<Option<Doubt>> {
+pub fn doubt(state: &State, id: FileId, access: Access) -> Step<Option<Doubt>> {
     let node = regular(&state.tree, id)?;
-    let (file, content) = (node.seen(), node.content());
-    let is_started = node.body.layout_of(file.version).is_some();
-    let is_unsaved = file.version == Version::NONE && node.body.draft.is_none();
+    let (file, size) = (node.seen(), node.content().size);
     let is_pending = node.attributes.pending && node.stand_in.is_none();
+    let is_confirmed = !is_pending && node.body.layout_of(file.version).is_some();
     let fallback = node.body.last_whole().map(|whole| whole.content);
-    let is_in_doubt = is_unsaved
-        || missing(state, id)?.is_some() && (fallback.is_some() || is_pending && !is_started);
-    Ok(is_in_doubt.then_some(Doubt { file, size: content.size, fallback, is_started }))
+    let missing = match present(node, 0..size) {
+        _ if file.version == Version::NONE && node.body.draft.is_none() => 0..0,
+        Err(Stop::Need(Need::Bytes(_, missing))) => missing,
+        _ => return Ok(None),
+    };
+    // `touch` opens for writing, and needs no bytes.
+    let is_in_doubt = fallback.is_some() || is_pending || access == Access::Read && !is_confirmed;
+    Ok(is_in_doubt.then_some(Doubt { file, missing, fallback, is_confirmed }))
+}
+
+/// Whether an older version may be shown in place of `file`. It may not under a lock, nor to a
+/// program that may have read some of the newer one.
+pub fn may_fall_back(state: &State, file: Seen) -> Step<bool> {
+    let node = state.tree.node(file.id)?;
+    let may_be_read = node.opens > 0 && node.body.layout_of(file.version).is_some();
+    Ok(!may_be_read && !state.locks.is_locked(file.id))
+}
+
+/// Gives a file that has lost its name, and that one program is just opening, another's bytes.
+pub fn impersonate(state: &mut State, id: FileId, content: Content, bytes: &[u8]) -> Step<()> {
+    state.check_room(bytes.len())?;
+    let node = state.tree.node_mut(id)?;
+    if node.is_named() || node.opens > 1 || node.body.has_unsent_work() {
+        return Err(Error::Gone.into());
+    }
+    let content = Content { size: bytes.len() as u64, ..content };
+    let cached = node.body.store_whole(&mut state.blobs, content, bytes)?;
+    node.body.advance(cached);
+    (node.attributes.content, node.attributes.pending, node.stand_in) = (content, false, None);
+    state.stale.push(Stale::Content(id));
+    Ok(())
 }
 
 /// Drops a file's cached bytes, unless they are open or unsent. Returns whether it did.

@@ -6,15 +6,18 @@
 
 mod body;
 pub mod conflicts;
+mod drafts;
 mod entries;
 pub mod feed;
 pub mod files;
 mod layout;
+pub mod locks;
 mod log;
 pub mod names;
 mod node;
 mod read_ahead;
 pub mod saves;
+pub mod sharing;
 mod stale;
 mod tree;
 mod uploads;
@@ -32,8 +35,9 @@ pub use self::layout::{Layout, Source};
 pub use self::node::Node;
 pub use self::read_ahead::Window;
 pub use self::stale::Stale;
-pub use self::uploads::{Assignment, Share};
-use self::{feed::Feed, log::UpdateLog, saves::Drafts, tree::Tree, uploads::UploadQueue};
+pub use self::uploads::{Assignment, Lane, Share};
+use self::{drafts::Drafts, feed::Feed, locks::LockTable, log::UpdateLog};
+use self::{sharing::Haste, tree::Tree, uploads::UploadQueue};
 use crate::disk::{BlobDirectory, BlobId, Blobs, Record};
 use crate::error::Error;
 
@@ -58,6 +62,18 @@ pub enum Need {
     Listing(FileId),
     /// A range of a version, from the server.
     Bytes(Seen, Range<u64>),
+    /// The right to write to a locked file, from the server.
+    Pen(FileId),
+}
+
+impl Stop {
+    /// For a caller that cannot get what is needed.
+    pub fn into_error(self) -> Error {
+        match self {
+            Self::Fail(error) => error,
+            Self::Need(need) => Error::Damaged(format!("it lacks {need:?}")),
+        }
+    }
 }
 
 impl From<Need> for Stop {
@@ -110,6 +126,8 @@ pub struct State {
     pub log: UpdateLog,
     pub uploads: UploadQueue,
     pub drafts: Drafts,
+    pub haste: Haste,
+    pub locks: LockTable,
     pub feed: Feed,
     pub blobs: Blobs,
     /// The files that are, or since the mount have been, conflict copies.
@@ -138,6 +156,8 @@ impl State {
             log: UpdateLog::restore(log, counters.last_sequence, counters.applied),
             uploads: UploadQueue::default(),
             drafts: Drafts::default(),
+            haste: Haste::default(),
+            locks: LockTable::default(),
             feed: Feed::new(counters.cursor, counters.latest),
             blobs: Blobs::new(blobs, counters.last_blob),
             conflict_copies: BTreeSet::new(),
@@ -156,6 +176,7 @@ impl State {
         let copies = nodes.iter().filter(|node| node.rivalry().is_some());
         self.conflict_copies.extend(copies.map(|node| node.attributes.id));
         self.tree.load_nodes(&[], nodes);
+        self.uploads.files().into_iter().for_each(|id| _ = sharing::choose_lane(self, id));
     }
 
     pub fn profile(&self) -> &Profile {

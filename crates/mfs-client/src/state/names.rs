@@ -1,12 +1,13 @@
 //! Operations on names and attributes. Each changes the tree at once and logs what it did.
 
 use mfs_proto::{
-    Attributes, Content, FileId, Kind, Mode, Name, Place, Timestamp, Unlinked, Update, Version,
+    Attributes, Content, FileId, Kind, Mode, Name, Place, Sharing, Timestamp, Unlinked, Update,
+    Version,
 };
 use rustix::io::Errno;
 
 use super::entries::Cookie;
-use super::{Node, State, Step, conflicts, files, saves};
+use super::{Node, State, Step, conflicts, files, saves, sharing};
 
 /// About what one reply to the kernel holds.
 const ENTRIES_PER_READ: usize = 256;
@@ -56,9 +57,17 @@ pub fn read_directory(state: &State, directory: FileId, after: Cookie) -> Step<D
     Ok(DirectoryPage { directory: node.shown(), parent, entries })
 }
 
-/// Makes a directory, a symlink, or a regular file that is open for writing.
-pub fn create(state: &mut State, at: &Place, kind: &Kind, mode: u32) -> Step<Attributes> {
+/// Makes a directory, a symlink, or a regular file that is open for writing. If it is `exclusive`
+/// and the server finds the name taken, it vanishes again.
+pub fn create(
+    state: &mut State,
+    at: &Place,
+    kind: &Kind,
+    mode: u32,
+    exclusive: bool,
+) -> Step<Attributes> {
     check_free(state, at)?;
+    state.tree.ancestry(at.directory)?;
     let now = Timestamp::now();
     let id = FileId::new(state.profile().client, state.log.next().0);
     let parent = &state.tree.node(at.directory)?.attributes;
@@ -77,19 +86,34 @@ pub fn create(state: &mut State, at: &Place, kind: &Kind, mode: u32) -> Step<Att
         pending: *kind == Kind::File,
         accessed: now,
         changed: now,
+        sharing: Sharing::default(),
     };
     state.tree.insert(Node::new(attributes, Some(at.clone())));
     set_entry(state, at, Some(id), now)?;
-    state.log.append(now, Update::Create { at: at.clone(), id, kind: kind.clone(), mode });
+    state
+        .log
+        .append(now, Update::Create { at: at.clone(), id, kind: kind.clone(), mode, exclusive });
     match kind {
         Kind::File => {
             files::open_new(state, id)?;
-            conflicts::note_create(state, id, at)?;
+            // A new file where one has just been moved aside is a save of that one.
+            if let Some((_, former)) = state.moved_aside.take_if(|(vacated, _)| vacated == at) {
+                conflicts::inherit_base(state, id, former)?;
+                sharing::inherit(state, id, former)?;
+            }
         }
         Kind::Directory => state.tree.start_listing(id)?,
         Kind::Symlink(_) => {}
     }
     Ok(state.tree.node(id)?.shown())
+}
+
+/// Keeps a new file that did not get its name from being saved under another.
+pub fn forsake(state: &mut State, id: FileId) -> Step<()> {
+    if state.tree.find(id)?.is_some() {
+        state.tree.node_mut(id)?.removed_here = true;
+    }
+    Ok(())
 }
 
 pub fn link(state: &mut State, id: FileId, at: &Place) -> Step<Attributes> {
@@ -145,6 +169,7 @@ pub fn rename(state: &mut State, from: &Place, to: &Place, may_replace: bool) ->
     // A rename is how a file is published, so its writes go first, even if it is still open.
     saves::cut(state, id)?;
     conflicts::note_rename(state, id, from, target)?;
+    target.map_or(Ok(()), |former| sharing::inherit(state, id, former))?;
     let now = Timestamp::now();
     let replaced = target.map(|target| unlink(state, target, to, now)).transpose()?;
     set_entry(state, from, None, now)?;
@@ -153,7 +178,7 @@ pub fn rename(state: &mut State, from: &Place, to: &Place, may_replace: bool) ->
     (node.attributes.changed, node.place) = (now, Some(to.clone()));
     let moved = node.seen();
     state.log.append(now, Update::Rename { from: from.clone(), to: to.clone(), moved, replaced });
-    Ok(())
+    sharing::note_update(state, id)
 }
 
 pub fn set_attributes(state: &mut State, id: FileId, new: NewAttributes) -> Step<Attributes> {

@@ -1,37 +1,13 @@
 //! The life of a save: a draft is cut into a version, which is superseded, cancelled or settled.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
-use mfs_proto::{Content, FileId, Mode, Name, Seen, Update, Version};
+use mfs_proto::{Content, FileId, Mode, Name, Seen, Sequence, Update, Version};
 use tokio::time::Instant;
 
 use super::body::{Cached, Unsent};
-use super::{Layout, Node, State, Step, conflicts, names};
+use super::{Layout, Node, State, Step, conflicts, feed, names, sharing};
 use crate::error::Error;
-
-/// The files that have drafts, and when each was last written.
-#[derive(Debug, Default)]
-pub struct Drafts(HashMap<FileId, Instant>);
-
-impl Drafts {
-    pub fn note_write(&mut self, id: FileId) {
-        self.0.insert(id, Instant::now());
-    }
-
-    pub fn remove(&mut self, id: FileId) {
-        self.0.remove(&id);
-    }
-
-    pub fn len(&self) -> usize {
-        self.0.len()
-    }
-
-    /// The last write to the draft that has been quiet longest.
-    pub fn quietest(&self) -> Option<Instant> {
-        self.0.values().min().copied()
-    }
-}
 
 /// Makes a file's draft, if it has one, a version: announced, and queued for upload.
 pub fn cut(state: &mut State, id: FileId) -> Step<()> {
@@ -58,19 +34,27 @@ pub fn cut(state: &mut State, id: FileId) -> Step<()> {
     let layout = Arc::new(draft.layout.clone());
     node.body.unsent.push(Unsent { content, layout, base, sequence });
     node.body.advance(Cached { content, layout: draft.layout });
-    Ok(())
+    sharing::note_update(state, id)
 }
 
-/// Cuts the drafts that have not been written since `time`.
-pub fn cut_quiet_since(state: &mut State, time: Instant) -> Step<()> {
-    let quiet = state.drafts.0.iter().filter(|(_, written)| **written <= time);
-    let quiet: Vec<FileId> = quiet.map(|(id, _)| *id).collect();
-    quiet.into_iter().try_for_each(|id| cut(state, id))
+/// Cuts a file's draft, and lets it show other clients' versions although it stays open.
+pub fn publish(state: &mut State, id: FileId) -> Step<()> {
+    cut(state, id)?;
+    state.tree.node_mut_unrecorded(id)?.is_being_written = false;
+    feed::withdraw_stand_in(state, id)
+}
+
+pub fn cut_due(state: &mut State, now: Instant) -> Step<()> {
+    state.drafts.due_by(now).into_iter().try_for_each(|id| cut(state, id))
+}
+
+pub fn cut_all(state: &mut State) -> Step<()> {
+    state.drafts.files().into_iter().try_for_each(|id| cut(state, id))
 }
 
 /// Cuts the drafts that a `close` has returned for.
 pub fn cut_flushed(state: &mut State) -> Step<()> {
-    for id in state.drafts.0.keys().copied().collect::<Vec<FileId>>() {
+    for id in state.drafts.files() {
         if state.tree.node(id)?.body.draft.as_ref().is_some_and(|draft| draft.flushed) {
             cut(state, id)?;
         }
@@ -92,10 +76,17 @@ pub(super) fn cancel(state: &mut State, file: Seen) -> Step<()> {
 
 /// The server needs no more of this version.
 pub fn settle(state: &mut State, version: Version) -> Step<()> {
-    if let Some(id) = state.uploads.remove(version) {
+    if let Some(id) = state.uploads.settle(version, Instant::now()) {
         take_unsent(state.tree.node_mut(id)?, version);
     }
     Ok(())
+}
+
+/// Whether the server has applied the log that far, and taken or refused the file's saves in it.
+pub fn is_delivered(state: &State, id: FileId, through: Sequence) -> bool {
+    let mut unsent = state.tree.node(id).into_iter().flat_map(|node| &node.body.unsent);
+    state.log.is_retired(through)
+        && !unsent.any(|unsent| state.uploads.is_sending(unsent.content.version, through))
 }
 
 /// Queues the uploads that the last mount left.

@@ -39,6 +39,7 @@ fn file(id: u64, mode: u16) -> Attributes {
         pending: false,
         accessed: time,
         changed: time,
+        sharing: Default::default(),
     }
 }
 
@@ -97,7 +98,7 @@ fn news_that_predates_a_local_update_does_not_undo_it() {
 fn an_update_that_has_hidden_news_is_sent_even_if_it_is_undone() {
     let (mut state, _disk) = client();
     let name = place(ROOT, "both");
-    names::create(&mut state, &name, &Kind::Directory, 0o755).unwrap();
+    names::create(&mut state, &name, &Kind::Directory, 0o755, false).unwrap();
     hear(&mut state, at(2, 0), [Change::Entry(name.clone(), Some(file(12, 0o644)))]);
     names::remove(&mut state, &name, true).unwrap();
     let entries = state.log.take_batch(Sequence(0), Sequence(9), 9);

@@ -1,7 +1,7 @@
 //! Which bytes go to the server next.
 //!
 //! Versions go in the order saved, once their announcements have gone. One that someone is waiting
-//! for goes first, and one that needs many seconds of the link takes turns with the rest.
+//! for goes first, then those of shared files, and one that needs many seconds of the link takes turns with the rest.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
@@ -35,11 +35,19 @@ pub struct Assignment {
     pub is_hole: bool,
     /// If the part carries the hash, the size of the whole version.
     pub hash_of_size: Option<u64>,
-    pub is_pulled: bool,
+    pub lane: Lane,
 }
 
-/// A place in the line: pulled ones first, then by turn.
-type Position = (bool, u64);
+/// The first goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    Pulled,
+    Shared,
+    Private,
+}
+
+/// A place in the line: by lane, then by turn.
+type Position = (Lane, u64);
 
 #[derive(Debug)]
 struct Upload {
@@ -48,6 +56,7 @@ struct Upload {
     announcement: Sequence,
     /// The oldest save that is not on the server until this is.
     first_save: Sequence,
+    saved: Instant,
     position: Position,
     /// An older version that was too far along to cancel, and goes first.
     behind: Option<Version>,
@@ -87,6 +96,10 @@ pub struct UploadQueue {
     line: BTreeMap<Position, Version>,
     resting: BTreeSet<(Instant, Version)>,
     turns: u64,
+    /// How many uploads each lane has.
+    counts: [usize; 3],
+    /// The versions that have been settled, and the time that they took in all.
+    pub delivered: (u64, Duration),
 }
 
 impl UploadQueue {
@@ -104,7 +117,8 @@ impl UploadQueue {
             size,
             announcement,
             first_save: announcement,
-            position: self.back_of_line(false),
+            saved: Instant::now(),
+            position: self.back_of_line(Lane::Private),
             behind: None,
             is_protected: false,
             sent: 0,
@@ -130,17 +144,51 @@ impl UploadQueue {
         }
         self.by_first_save.insert(upload.first_save, version);
         self.unannounced.insert(announcement, version);
+        self.counts[upload.position.0 as usize] += 1;
         self.uploads.insert(version, upload);
         superseded.is_some()
     }
 
-    /// Returns the file whose version it was.
-    pub fn remove(&mut self, version: Version) -> Option<FileId> {
-        self.remove_upload(version).map(|upload| upload.file)
+    pub fn remove(&mut self, version: Version) {
+        self.remove_upload(version);
     }
 
-    pub fn contains(&self, version: Version) -> bool {
-        self.uploads.contains_key(&version)
+    /// Returns the file whose version it was.
+    pub fn settle(&mut self, version: Version, now: Instant) -> Option<FileId> {
+        let upload = self.remove_upload(version)?;
+        self.delivered = (self.delivered.0 + 1, self.delivered.1 + (now - upload.saved));
+        Some(upload.file)
+    }
+
+    pub fn lane(&self, version: Version) -> Option<Lane> {
+        self.uploads.get(&version).map(|upload| upload.position.0)
+    }
+
+    /// Whether it carries a save up to `through`, and is on its way rather than there or refused.
+    pub fn is_sending(&self, version: Version, through: Sequence) -> bool {
+        self.uploads
+            .get(&version)
+            .is_some_and(|it| it.failure.is_none() && it.first_save <= through)
+    }
+
+    /// Whether another upload is in its lane or a faster one.
+    pub fn must_queue(&self, version: Version) -> bool {
+        self.lane(version)
+            .is_some_and(|lane| self.counts[..=lane as usize].iter().sum::<usize>() > 1)
+    }
+
+    /// The lane of the next request.
+    pub fn next_lane(&self) -> Option<Lane> {
+        self.lane(self.head_of_line()?)
+    }
+
+    /// How far the log may go if no version is to be announced before its turn has come.
+    pub fn last_announcement_due(&self) -> Option<Sequence> {
+        let (first, _) = self.unannounced.first_key_value()?;
+        let waiting = self.unannounced.values().filter_map(|version| self.uploads.get(version));
+        let next = waiting.min_by_key(|upload| upload.position)?;
+        let is_due = self.line.first_key_value().is_none_or(|(head, _)| next.position < *head);
+        Some(if is_due { next.announcement } else { Sequence(first.0 - 1) })
     }
 
     pub fn len(&self) -> usize {
@@ -157,8 +205,7 @@ impl UploadQueue {
 
     /// Whether a save up to `through` is still on its way, rather than there or refused.
     pub fn is_sending_through(&self, through: Sequence) -> bool {
-        (self.by_first_save.range(..=through))
-            .any(|(_, version)| self.uploads.get(version).is_some_and(|up| up.failure.is_none()))
+        self.by_first_save.range(..=through).any(|(_, version)| self.is_sending(*version, through))
     }
 
     pub fn failures(&self) -> impl Iterator<Item = (FileId, &Error)> {
@@ -178,14 +225,16 @@ impl UploadQueue {
         self.unannounced.len() < before
     }
 
-    /// Someone is waiting for this version.
-    pub fn pull(&mut self, version: Version) {
+    /// Moves a version up to the back of a faster lane.
+    pub fn raise(&mut self, version: Version, lane: Lane) {
         let Some(upload) = self.uploads.get(&version) else { return };
         for version in upload.behind.into_iter().chain([version]) {
-            let position = self.back_of_line(true);
+            let position = self.back_of_line(lane);
             let Some(upload) = self.uploads.get_mut(&version) else { continue };
-            if upload.position.0 {
+            if upload.position.0 > lane {
                 let old = std::mem::replace(&mut upload.position, position);
+                self.counts[old.0 as usize] -= 1;
+                self.counts[lane as usize] += 1;
                 if self.line.remove(&old).is_some() {
                     self.line.insert(position, version);
                 }
@@ -210,11 +259,12 @@ impl UploadQueue {
             && let Some(version) = self.head_of_line()
             && let Some(upload) = self.uploads.get_mut(&version)
         {
-            let (file, is_pulled) = (upload.file, !upload.position.0);
+            let (file, lane) = (upload.file, upload.position.0);
             let is_small = upload.sent == 0 && upload.size <= share.request_bytes;
             // Hashing a large file takes a while, so that goes in a request of its own.
             let is_hash_alone = !upload.is_hash_sent && !is_small;
-            if !parts.is_empty() && (is_hash_alone || is_small && upload.size > room) {
+            let goes_apart = is_hash_alone || is_small && upload.size > room;
+            if parts.first().is_some_and(|first| goes_apart || first.lane != lane) {
                 break;
             }
             let start = upload.sent;
@@ -231,7 +281,7 @@ impl UploadQueue {
                 range: start..end,
                 is_hole,
                 hash_of_size,
-                is_pulled,
+                lane,
             });
             room = if is_hash_alone { 0 } else { room.saturating_sub(cost) };
             (upload.sent, upload.is_hash_sent) = (end, true);
@@ -305,14 +355,14 @@ impl UploadQueue {
     fn head_of_line(&self) -> Option<Version> {
         let is_held = |version: &Version| {
             let older = self.uploads.get(version).and_then(|upload| upload.behind);
-            older.and_then(|older| self.uploads.get(&older)).is_some_and(|up| up.failure.is_none())
+            older.is_some_and(|older| self.is_sending(older, Sequence(u64::MAX)))
         };
         self.line.values().copied().find(|version| !is_held(version))
     }
 
-    fn back_of_line(&mut self, is_pulled: bool) -> Position {
+    fn back_of_line(&mut self, lane: Lane) -> Position {
         self.turns += 1;
-        (!is_pulled, self.turns)
+        (lane, self.turns)
     }
 
     fn join_line(&mut self, version: Version) {
@@ -342,6 +392,7 @@ impl UploadQueue {
 
     fn remove_upload(&mut self, version: Version) -> Option<Upload> {
         let upload = self.uploads.remove(&version)?;
+        self.counts[upload.position.0 as usize] -= 1;
         self.by_first_save.remove(&upload.first_save);
         self.unannounced.remove(&upload.announcement);
         self.line.remove(&upload.position);

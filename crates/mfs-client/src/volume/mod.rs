@@ -3,31 +3,43 @@
 //! Each call runs an operation of [`crate::state`], fetching what that says it needs. A call that
 //! needs nothing completes on its first poll.
 
+mod freshness;
+pub mod locks;
+pub mod options;
 mod start;
 pub mod status;
 mod sync;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mfs_proto::{Attributes, FileId, Kind, Place, Request, Response, Space, priority};
+use mfs_proto::{
+    Attributes, CLOSE_UNMOUNTED, FileId, Kind, Place, Request, Response, Seen, Space, priority,
+};
 use parking_lot::Mutex;
+use rustix::io::Errno;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
-pub use self::start::{Options, StartError, Writeback, start};
+use self::freshness::{Attempt, BRIEF_WAIT};
+pub use self::options::Options;
+use self::options::{Consistency, Fsync, Writeback};
+pub use self::start::{StartError, start};
 pub use self::sync::{delivered, sync};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
-use crate::remote::{Dialer, Fetcher, Link, Reach};
+use crate::remote::{Dialer, Fetcher, Link, Reach, wait_for_server};
 use crate::state::files::{self, Access, Position};
 use crate::state::names::{self, DirectoryPage, NewAttributes};
-use crate::state::{Need, State, Step, Stop, feed, saves};
+use crate::state::sharing::Invalidations;
+use crate::state::{Need, State, Step, Stop, saves, sharing};
 
-/// How long an open waits for news, or for a newer version, before it makes do with what is here.
-const BRIEF_WAIT: Duration = Duration::from_secs(1);
+/// A read in the middle of a version that is still arriving outwaits this much of a break.
+const WRITER_BREAK: Duration = Duration::from_secs(3);
+const WRITER_INTERVAL: Duration = Duration::from_millis(200);
 
-/// How long `--writeback sync` waits on a silent server. The update stays queued.
+/// How long an update that is to wait for the server waits on a silent one. It stays queued.
 const SYNCHRONOUS_SILENCE: Duration = Duration::from_secs(8);
 
 /// If a `close` was the last, its `release` has come by this time.
@@ -42,7 +54,7 @@ pub struct Volume {
     pub link: Arc<Link>,
     fetcher: Arc<Fetcher>,
     dialer: Arc<Dialer>,
-    writeback: Writeback,
+    options: Options,
     space_asked: Mutex<Option<Instant>>,
     /// The session and the cache's upkeep, which end with the volume.
     background: Mutex<JoinSet<()>>,
@@ -64,12 +76,16 @@ impl Volume {
 
     /// A regular file comes back open, as for [`Access::Write`].
     pub async fn create(&self, at: &Place, kind: Kind, mode: u32) -> Result<Attributes> {
-        let attributes = self.run(|state| names::create(state, at, &kind, mode)).await?;
-        let announced = self.await_server_if_synchronous(false).await;
-        if announced.is_err() && kind == Kind::File {
-            self.release(attributes.id, Access::Write).await?;
+        let is_strict = self.options.consistency == Consistency::Strict;
+        let created = self.run(|state| names::create(state, at, &kind, mode, is_strict)).await?;
+        let confirmed = match is_strict {
+            true => self.confirm_creation(at, &created).await,
+            false => self.await_server_if_synchronous(false).await,
+        };
+        if confirmed.is_err() && kind == Kind::File {
+            self.release(created.id, Access::Write).await?;
         }
-        announced.map(|()| attributes)
+        confirmed.map(|()| created)
     }
 
     pub async fn link(&self, id: FileId, at: &Place) -> Result<Attributes> {
@@ -89,15 +105,12 @@ impl Volume {
     }
 
     pub async fn open(&self, id: FileId, access: Access) -> Result<()> {
-        self.catch_up().await;
-        if access != Access::Overwrite {
-            self.choose_version(id).await?;
-        }
-        let kernel = self.cache.invalidations();
-        if !kernel.is_flushed() {
-            _ = timeout(BRIEF_WAIT, kernel.flushed()).await;
-        }
-        self.run(|state| files::open(state, id, access)).await
+        freshness::open(self, id, access, Attempt::First).await
+    }
+
+    /// The same for a program that has just had ESTALE, and would be shown another.
+    pub async fn open_again(&self, id: FileId, access: Access) -> Result<()> {
+        freshness::open(self, id, access, Attempt::Last).await
     }
 
     pub async fn read(&self, id: FileId, offset: u64, length: u32) -> Result<Vec<u8>> {
@@ -111,15 +124,24 @@ impl Volume {
 
     /// A descriptor that was open for writing is being closed.
     pub async fn flush(&self, id: FileId) -> Result<()> {
-        let is_synchronous = self.writeback == Writeback::Sync;
-        self.run(|state| {
-            files::flush(state, id)?;
-            // `release` cannot make `close` wait, so this policy saves here, but not the empty file
-            // that a shell closes before it writes.
-            let is_written = state.tree.node(id)?.content().size > 0;
-            if is_synchronous && is_written { saves::cut(state, id) } else { Ok(()) }
-        })
-        .await?;
+        let Options { writeback, policy, .. } = self.options;
+        let invalidates = self
+            .run(|state| {
+                files::flush(state, id)?;
+                let invalidates = policy.invalidations == Invalidations::Sync
+                    && sharing::status(state, id)?.is_shared();
+                // `release` cannot make `close` wait, so these policies save here, but not the
+                // empty file that a shell closes before it writes.
+                let is_written = state.tree.node(id)?.content().size > 0;
+                if is_written && (invalidates || writeback == Writeback::Sync) {
+                    saves::cut(state, id)?;
+                }
+                Ok(invalidates)
+            })
+            .await?;
+        if invalidates {
+            delivered(&self.cache, &self.link, false, SYNCHRONOUS_SILENCE).await?;
+        }
         self.cache.with(|state| state.disk_failure.clone()).map_or(Ok(()), Err)?;
         if self.run(|state| files::is_emptied(state, id)).await? {
             let cache = self.cache.clone();
@@ -140,6 +162,9 @@ impl Volume {
     pub async fn fsync(&self, id: FileId) -> Result<()> {
         self.run(|state| saves::cut(state, id)).await?;
         self.cache.checkpoint().await?;
+        if self.options.fsync == Fsync::Server {
+            sync::deliver_file(&self.cache, &self.link, id, SYNCHRONOUS_SILENCE).await?;
+        }
         self.await_server_if_synchronous(true).await
     }
 
@@ -158,6 +183,9 @@ impl Volume {
 
     /// Stops all work, and leaves what is unsent durable for the next mount.
     pub async fn stop(&self) -> Result<()> {
+        if self.cache.with(|state| state.log.len() == 0) {
+            self.link.close(CLOSE_UNMOUNTED);
+        }
         let mut background = std::mem::take(&mut *self.background.lock());
         background.shutdown().await;
         let (saved, ()) = tokio::join!(self.cache.checkpoint(), self.dialer.hang_up());
@@ -173,11 +201,42 @@ impl Volume {
                     self.fetcher.listing(directory).await?
                 }
                 Err(Stop::Need(Need::Bytes(file, range))) => {
-                    self.fetcher.bytes(file, range).await?
+                    Box::pin(self.fetch(file, range)).await?
                 }
+                Err(Stop::Need(Need::Pen(id))) => Box::pin(locks::take_pen(self, id)).await?,
                 Err(Stop::Need(Need::Nodes(_) | Need::Entries(_) | Need::Room)) => {}
             }
         }
+    }
+
+    async fn fetch(&self, file: Seen, range: Range<u64>) -> Result<()> {
+        let began = Instant::now();
+        loop {
+            let outcome = self.fetcher.bytes(file, range.clone()).await;
+            let Err(cause @ Error::NeverArrived(older)) = outcome else { return outcome };
+            match freshness::fall_back(self, file, older, cause).await {
+                Err(Error::NeverArrived(_)) if began.elapsed() < WRITER_BREAK => {
+                    sleep(WRITER_INTERVAL).await;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Waits to hear whether the server gave the name to this file. If not, it is taken back.
+    async fn confirm_creation(&self, at: &Place, created: &Attributes) -> Result<()> {
+        let logged = self.cache.with(|state| sharing::expedite(state, created.id));
+        let heard = wait_for_server(&self.cache, &self.link, |it| it.log.is_retired(logged)).await;
+        let conclude = |state: &mut State| {
+            let is_ours = state.tree.lookup(at)?.is_some_and(|it| it.attributes.id == created.id);
+            match &heard {
+                Ok(()) if is_ours => return Ok(()),
+                Err(_) if is_ours => names::remove(state, at, created.kind == Kind::Directory)?,
+                _ => names::forsake(state, created.id)?,
+            }
+            Err(heard.clone().err().unwrap_or(Errno::EXIST.into()).into())
+        };
+        self.run(conclude).await
     }
 
     async fn update<T>(&self, operation: impl FnMut(&mut State) -> Step<T>) -> Result<T> {
@@ -187,55 +246,9 @@ impl Volume {
     }
 
     async fn await_server_if_synchronous(&self, with_data: bool) -> Result<()> {
-        if self.writeback != Writeback::Sync {
+        if self.options.writeback != Writeback::Sync {
             return Ok(());
         }
         delivered(&self.cache, &self.link, with_data, SYNCHRONOUS_SILENCE).await
-    }
-
-    /// Waits briefly for changes that are known, or likely, to be on their way.
-    async fn catch_up(&self) {
-        self.link.note_interest();
-        if matches!(self.link.reach(), Reach::Connecting) {
-            tokio::select! {
-                _ = self.link.connection() => {}
-                () = self.link.silent_for(BRIEF_WAIT) => {}
-            }
-        }
-        if !self.cache.with(|state| state.feed.is_current()) {
-            let current = self.cache.wait_until(|state| state.feed.is_current());
-            if timeout(BRIEF_WAIT, current).await.is_err() {
-                self.cache.with(|state| state.feed.stop_expecting());
-            }
-        }
-    }
-
-    /// Makes sure that the version shown can be read, falling back on the last whole one.
-    async fn choose_version(&self, id: FileId) -> Result<()> {
-        while let Some(doubt) = self.run(|state| files::doubt(state, id)).await? {
-            let first_bytes = 0..doubt.size.min(self.fetcher.initial_bytes());
-            let fetched = match self.link.reach() {
-                Reach::Silent | Reach::Refused(_) if doubt.fallback.is_some() => Err(Error::Silent),
-                _ if doubt.is_started => break,
-                _ => tokio::select! {
-                    fetched = self.fetcher.bytes(doubt.file, first_bytes) => fetched,
-                    () = self.link.silent_for(BRIEF_WAIT), if doubt.fallback.is_some() => {
-                        Err(Error::Silent)
-                    }
-                },
-            };
-            match (fetched, doubt.fallback) {
-                (Err(Error::Silent | Error::Refused(_) | Error::WrongKey), Some(older)) => {
-                    self.run(|state| feed::stand_in(state, doubt.file, older)).await?;
-                }
-                (Ok(()), _)
-                    if doubt.size == 0 && self.cache.with(|it| it.tree.shows(doubt.file)) =>
-                {
-                    break;
-                }
-                (fetched, _) => fetched?,
-            }
-        }
-        Ok(())
     }
 }

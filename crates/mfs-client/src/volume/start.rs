@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::Volume;
+use super::options::{Switch, Writeback};
+use super::{Options, Volume};
 use crate::cache::{Cache, upkeep};
 use crate::disk::StateDirectory;
 use crate::error::Error;
@@ -26,23 +27,6 @@ const ROOT_LISTING_TIME: Duration = Duration::from_millis(500);
 
 /// How long `--writeback logged` holds updates, as in the MFS paper.
 const LOGGED_DELAY: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Writeback {
-    /// Updates return at once and are sent at once
-    Async,
-    /// Each update waits for the server
-    Sync,
-    /// Updates wait a second, then go as a batch
-    Logged,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Options {
-    pub cache_limit_bytes: u64,
-    pub writeback: Writeback,
-    pub uses_priorities: bool,
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -73,7 +57,8 @@ pub async fn start(
         (None, None) => Err(StartError::NoTicket)?,
     };
     let dialer = Arc::new(Dialer::new(&directory.identity()?, address, key, secret)?);
-    let link = Arc::new(Link::new(options.uses_priorities));
+    let link = Arc::new(Link::new(options.priorities == Switch::On));
+    cache.with(|state| state.haste.policy = options.policy);
 
     let delay = if options.writeback == Writeback::Logged { LOGGED_DELAY } else { Duration::ZERO };
     let mut background = JoinSet::new();
@@ -94,7 +79,7 @@ pub async fn start(
         cache,
         link,
         dialer,
-        writeback: options.writeback,
+        options,
         space_asked: Mutex::new(None),
         background: Mutex::new(background),
     });

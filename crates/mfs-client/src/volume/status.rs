@@ -1,13 +1,13 @@
 //! How a volume stands. These types are the output of `mfs status --json`: fields are only added.
 
-use mfs_proto::{Name, Notice};
+use mfs_proto::{FileId, Name, Notice, Rule};
 use serde::{Deserialize, Serialize};
 
 use crate::cache::Cache;
 use crate::error::Result;
-use crate::remote::{Link, Reach};
+use crate::remote::{Link, Reach, Traffic, milliseconds};
 use crate::state::conflicts::{self, Unsettled};
-use crate::state::{State, Step, names};
+use crate::state::{State, Step, names, sharing};
 
 /// More refused files than this are counted as unsent but not named.
 const MAX_NAMED_FAILURES: usize = 100;
@@ -24,6 +24,44 @@ pub struct Status {
     pub cache: CacheUse,
     pub conflicts: Vec<Conflict>,
     pub errors: Vec<Problem>,
+    pub traffic: Traffic,
+    pub stores: Stores,
+    pub sharing: SharingCounts,
+    /// The file or directory that was asked about, unless that was the mount point.
+    pub path: Option<PathStatus>,
+}
+
+/// The versions that have been delivered, and the sum of their times from save to receipt.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Stores {
+    pub versions: u64,
+    pub total_ms: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SharingCounts {
+    pub invalidations: u64,
+    pub invalidation_ms: f64,
+    pub pulls: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PathStatus {
+    pub path: String,
+    pub shared: bool,
+    /// A person has said so.
+    pub sharing_is_set: bool,
+}
+
+impl PathStatus {
+    pub fn of(state: &State, id: FileId) -> Step<Self> {
+        let (path, sharing) = (names::path(state, id)?, sharing::status(state, id)?);
+        Ok(Self {
+            path: show_path(&path),
+            shared: sharing.is_shared(),
+            sharing_is_set: sharing.rule() != Rule::Inferred,
+        })
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -122,6 +160,17 @@ impl Status {
             },
             conflicts: conflicts::list(state)?.into_iter().map(shown).collect(),
             errors,
+            traffic: link.traffic(),
+            stores: Stores {
+                versions: state.uploads.delivered.0,
+                total_ms: milliseconds(state.uploads.delivered.1),
+            },
+            sharing: SharingCounts {
+                invalidations: state.haste.invalidations,
+                invalidation_ms: milliseconds(state.haste.invalidation_time),
+                pulls: state.haste.pulls,
+            },
+            path: None,
         })
     }
 }
@@ -138,7 +187,7 @@ impl LinkStatus {
         Self {
             state,
             cause,
-            round_trip_ms: estimate.map(|link| link.rtt.as_micros() as f64 / 1000.0),
+            round_trip_ms: estimate.map(|link| milliseconds(link.rtt)),
             send_bytes_per_second: estimate.map(|link| link.send_bytes_per_second),
             receive_bytes_per_second: estimate.map(|link| link.receive_bytes_per_second),
         }

@@ -2,20 +2,19 @@
 
 use std::time::Duration;
 
-use mfs_proto::{Request, Response, priority};
-use tokio::time::Instant;
+use mfs_proto::{FileId, Request, Response, priority};
 
 use crate::cache::Cache;
 use crate::error::{Error, Result};
 use crate::remote::{Link, Reach};
-use crate::state::saves;
+use crate::state::{State, saves, sharing};
 
 const OUTCOME_SILENCE: Duration = Duration::from_secs(2);
 
 /// Saves the files that are open, and waits until the server has taken or refused all that has been
 /// done so far. Fails once the server has been silent for `patience`.
 pub async fn sync(cache: &Cache, link: &Link, patience: Duration) -> Result<()> {
-    cache.run(|state| saves::cut_quiet_since(state, Instant::now())).await?;
+    cache.run(saves::cut_all).await?;
     cache.with(|state| state.uploads.retry_failures());
     cache.checkpoint().await?;
     delivered(cache, link, true, patience).await?;
@@ -44,15 +43,41 @@ pub async fn delivered(
     patience: Duration,
 ) -> Result<()> {
     let last = cache.with(|state| state.log.last());
-    let done = cache.wait_until(|state| {
+    let is_done = |state: &mut State| {
         state.log.is_retired(last) && !(with_data && state.uploads.is_sending_through(last))
+    };
+    await_delivery(cache, link, is_done, patience).await
+}
+
+/// The same for the log and for one file's data, which goes ahead of the rest. It fails if the
+/// server refuses that.
+pub async fn deliver_file(
+    cache: &Cache,
+    link: &Link,
+    id: FileId,
+    patience: Duration,
+) -> Result<()> {
+    let logged = cache.with(|state| sharing::expedite(state, id));
+    cache.note_progress();
+    await_delivery(cache, link, |state| saves::is_delivered(state, id, logged), patience).await?;
+    let failure = cache.with(|state| {
+        state.uploads.failures().find(|(file, _)| *file == id).map(|(_, failure)| failure.clone())
     });
+    failure.map_or(Ok(()), Err)
+}
+
+async fn await_delivery(
+    cache: &Cache,
+    link: &Link,
+    is_done: impl FnMut(&mut State) -> bool,
+    patience: Duration,
+) -> Result<()> {
     // An outage that is already old still gets its chance to end.
     let silent = async { tokio::join!(link.silent_for(patience), tokio::time::sleep(patience)) };
     tokio::select! {
         biased;
         refusal = link.refusal() => Err(refusal),
-        () = done => Ok(()),
+        () = cache.wait_until(is_done) => Ok(()),
         failure = link.announcement_failure() => Err(Error::Server(failure)),
         _ = silent => Err(Error::Silent),
     }

@@ -12,6 +12,7 @@ use super::{Db, Setting, blob, decoded, number};
 use crate::disk::Inode;
 use crate::error::{Fault, Result};
 use crate::records::{Counters, Debt, File, Owed, Progress, Slot, Topic};
+use crate::usage::{Period, Usage};
 
 /// About 10 MB. Past it the cache starts afresh at the next commit.
 const MAX_CACHED_ROWS: usize = 30_000;
@@ -28,6 +29,7 @@ struct Cache {
     debts: Rows<Debt>,
     progress: Rows<Progress>,
     aliases: Rows<Seen>,
+    uses: Rows<Usage>,
     /// The file that last had each inode.
     inodes: HashMap<Inode, Option<FileId>>,
     promises: HashMap<FileId, Vec<ClientId>>,
@@ -55,6 +57,8 @@ impl Catalog {
 
     pub(crate) fn commit(&mut self) -> Result<()> {
         let Self { db, cache } = self;
+        // First, since deleting a file deletes its uses.
+        cache.uses.write(db)?;
         cache.files.write(db)?;
         cache.slots.write(db)?;
         cache.debts.write(db)?;
@@ -71,7 +75,7 @@ impl Catalog {
             db.set(Setting::Counters, &cache.counters.unwrap_or_default())?;
         }
         db.commit()?;
-        let records = cache.files.len() + cache.slots.len() + cache.debts.len();
+        let records = cache.files.len() + cache.slots.len() + cache.debts.len() + cache.uses.len();
         if records + cache.aliases.len() + cache.inodes.len() > MAX_CACHED_ROWS {
             *cache = Cache::default();
         }
@@ -240,6 +244,27 @@ impl Catalog {
             ORDER BY sequence LIMIT ?";
         let rows = self.db.rows(query(sql).bind(client.0).bind(limit))?;
         rows.iter().map(|row| decoded(row, 0)).collect()
+    }
+
+    pub(crate) fn usage(&mut self, id: FileId) -> Result<Usage> {
+        Ok(self.cache.uses.get(&mut self.db, &id)?.unwrap_or_default())
+    }
+
+    pub(crate) fn put_usage(&mut self, id: FileId, usage: Usage) {
+        self.cache.uses.put(id, Some(usage));
+    }
+
+    /// Records that a file is new, to save asking about its uses.
+    pub(crate) fn learn_unused(&mut self, id: FileId) {
+        self.cache.uses.learn(id, None);
+    }
+
+    /// Some of the files that count as shared, and should no longer in `period`.
+    pub(crate) fn shared_only_before(&mut self, period: Period, limit: u32) -> Result<Vec<FileId>> {
+        self.cache.uses.write(&mut self.db)?;
+        let statement = query("SELECT file FROM uses WHERE shared_through < ? LIMIT ?");
+        let rows = self.db.rows(statement.bind(period.start_ms as i64).bind(limit))?;
+        rows.iter().map(|row| number(row, 0).map(FileId)).collect()
     }
 
     pub(crate) fn progress(&mut self, client: ClientId) -> Result<Progress> {

@@ -12,6 +12,7 @@ use sqlx::{QueryBuilder, Sqlite, query};
 use super::{Db, Statement, blob};
 use crate::error::Result;
 use crate::records::{Debt, File, Owed, Progress, Slot};
+use crate::usage::Usage;
 
 /// Each statement costs a trip to SQLite's thread. This many rows stay under its 32,766 parameters.
 pub(super) const ROWS_PER_STATEMENT: usize = 1024;
@@ -174,6 +175,28 @@ impl Record for Debt {
 
     fn bind_indexed(&self, values: &mut Values<'_>) {
         values.push_bind(self.refusal.is_none().then_some(self.sequence.0 as i64));
+    }
+}
+
+impl Record for Usage {
+    type Key = FileId;
+    const TABLE: &str = "uses";
+    const KEY_COLUMNS: &str = "file";
+
+    fn select(id: &FileId) -> Statement<'static> {
+        query("SELECT record FROM uses WHERE file = ?").bind(id.0 as i64)
+    }
+
+    fn bind_key(id: &FileId, values: &mut Values<'_>) {
+        values.push_bind(id.0 as i64);
+    }
+
+    fn bind_indexed(&self, values: &mut Values<'_>) {
+        values.push_bind(self.shared_through.map(|period| period.start_ms as i64));
+    }
+
+    fn is_worth_keeping(&self) -> bool {
+        *self != Self::default()
     }
 }
 

@@ -52,7 +52,7 @@ fn subjects(tree: &mut Tree, client: ClientId, update: &Update) -> Result<Vec<Fi
         Update::Link { file, .. } | Update::SetAttributes { file, .. } => Some(*file),
         Update::Rename { moved, .. } => Some(*moved),
         Update::Write { base, .. } => Some(*base),
-        Update::Create { .. } | Update::Remove { .. } => None,
+        Update::Create { .. } | Update::Remove { .. } | Update::SetSharing { .. } => None,
     };
     let mut files = Vec::new();
     for seen in main.into_iter().chain(unlinked(update).map(|old| old.file)) {
@@ -93,7 +93,7 @@ fn starts_a_group(update: &Update, subjects: &[File]) -> bool {
     match update {
         Update::Rename { .. } => subjects.iter().any(|file| file.is_directory() || is_unborn(file)),
         Update::Link { .. } | Update::Remove { .. } => subjects.iter().any(is_unborn),
-        Update::Create { .. } | Update::SetAttributes { .. } | Update::Write { .. } => false,
+        _ => false,
     }
 }
 

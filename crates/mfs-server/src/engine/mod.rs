@@ -24,7 +24,7 @@ pub(crate) use volume::Volume;
 
 use crate::db::Client;
 use crate::error::{Fault, Result};
-use crate::tree::{feed, revoke};
+use crate::tree::{feed, revoke, sharing};
 use read::KeptOpen;
 
 /// Jobs waiting for the thread. Requests beyond these wait in their own tasks.
@@ -173,6 +173,7 @@ impl Engine {
         }
         self.revoke()?;
         self.kept_open.expire();
+        sharing::review(&mut self.volume.tree)?;
         let later = (Bound::Excluded(self.last_polled), Bound::Unbounded);
         let polled = self.volume.watcher.polled();
         let turn = polled.range(later).chain(polled.range(..=self.last_polled)).take(MAX_POLLED);

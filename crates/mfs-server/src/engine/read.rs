@@ -11,7 +11,7 @@ use super::survey::Survey;
 use crate::disk::Reader;
 use crate::error::{Fault, Result, failure, invalid};
 use crate::records::Topic;
-use crate::tree::{debts, feed};
+use crate::tree::{debts, feed, sharing};
 
 /// Removed files that stay open for each client. Past it the one unused for longest is closed.
 const MAX_KEPT_PER_CLIENT: usize = 64;
@@ -51,11 +51,25 @@ pub(crate) fn list(
     feed::listing(&mut volume.tree, client, directory, after).map(Ok)
 }
 
+/// Notes that a program wants a file. Gives the clients whose logs may hold changes to it.
+pub(crate) fn demand(engine: &mut Engine, client: ClientId, id: FileId) -> Result<Vec<ClientId>> {
+    let tree = &mut engine.volume.tree;
+    tree.shown(id)?.map_or(Ok(Vec::new()), |file| sharing::note_fetch(tree, client, &file))
+}
+
+/// Looks at a file on the disk, in case no watch has reported an edit.
+pub(crate) fn inspect(engine: &mut Engine, id: FileId) -> Result<()> {
+    let mut survey = Survey::default();
+    engine.volume.tree.shown(id)?.iter().for_each(|file| survey.file(file));
+    engine.volume.observe(survey).map(drop)
+}
+
 /// Where a version is to be had.
 pub(crate) enum Source {
     Open(Arc<Reader>),
     Pending {
         writer: ClientId,
+        size: u64,
         last_whole: Option<Content>,
     },
     Answer(Result<Fetched, Failure>),
@@ -91,7 +105,9 @@ pub(crate) fn source(engine: &mut Engine, client: ClientId, seen: Seen) -> Resul
         });
     }
     Ok(match file.writer() {
-        Some(writer) if file.seen() == seen => Source::Pending { writer, last_whole },
+        Some(writer) if file.seen() == seen => {
+            Source::Pending { writer, size: file.content.size, last_whole }
+        }
         _ => {
             let attributes = file.attributes().ok_or(Fault::Inconsistent(file.id))?;
             let moment = feed::moment(&mut volume.tree, client)?;

@@ -3,10 +3,13 @@
 
 mod announcer;
 mod fetch;
+mod locks;
+mod peer;
 mod session;
+mod turns;
 mod upload;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use mfs_proto::{ClientId, Failure};
@@ -18,7 +21,8 @@ pub(crate) use session::serve;
 use crate::engine::Handle;
 use crate::error::failure;
 use crate::staging::Staging;
-use fetch::Writer;
+use locks::Locks;
+use peer::Peer;
 use upload::Uploads;
 
 /// Connections that have not been let in yet. Several hundred clients may return at once.
@@ -31,20 +35,26 @@ const MAX_READS: usize = 32;
 pub(crate) struct Shared {
     engine: Handle,
     uploads: Uploads,
-    writers: Mutex<HashMap<ClientId, Arc<Writer>>>,
+    locks: Locks,
+    peers: Mutex<HashMap<ClientId, Arc<Peer>>>,
     strangers: Semaphore,
     reads: Semaphore,
 }
 
 impl Shared {
-    pub(crate) fn new(engine: Handle, staging: Staging) -> Self {
+    pub(crate) fn new(engine: Handle, staging: Staging, token_holders: BTreeSet<ClientId>) -> Self {
         Self {
             engine,
             uploads: Uploads::new(staging),
-            writers: Mutex::default(),
+            locks: Locks::new(token_holders),
+            peers: Mutex::default(),
             strangers: Semaphore::new(MAX_STRANGERS),
             reads: Semaphore::new(MAX_READS),
         }
+    }
+
+    fn peer(&self, client: ClientId) -> Option<Arc<Peer>> {
+        self.peers.lock().get(&client).cloned()
     }
 }
 

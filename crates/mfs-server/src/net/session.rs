@@ -6,16 +6,16 @@ use std::time::Duration;
 use atp::Connection;
 use mfs_proto::limits::MAX_MESSAGE_BYTES;
 use mfs_proto::{
-    CLOSE_REVOKED, Callback, ClientId, Failure, JournalNumber, PROTOCOL_VERSION, Refusal, Request,
-    Response, Sequence, decode, encode, priority,
+    CLOSE_REVOKED, CLOSE_UNMOUNTED, Callback, ClientId, Failure, JournalNumber, PROTOCOL_VERSION,
+    Refusal, Request, Response, Sequence, decode, encode, priority,
 };
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tracing::Instrument;
 
 use super::announcer::Announcer;
-use super::fetch::{Writer, fetch};
-use super::{Shared, session_ended, upload};
+use super::peer::Peer;
+use super::{Shared, fetch, locks, session_ended, upload};
 use crate::engine::{Admitted, Status, admit, read};
 use crate::error::invalid;
 use crate::tree::feed;
@@ -30,11 +30,11 @@ pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     };
     let span = tracing::info_span!("session", client = welcome.name);
     let (client, told) = (welcome.client, welcome.changes.through);
-    let writer = Arc::new(Writer::new(connection.clone()));
+    let peer = Peer::new(connection.clone());
     let (announcer, announcing) =
         Announcer::new(&shared.engine, client, welcome.read_only, &status);
-    let session = Arc::new(Session { shared, connection, client, status, writer, announcer });
-    session.shared.writers.lock().insert(client, Arc::clone(&session.writer));
+    let session = Arc::new(Session { shared, connection, client, status, peer, announcer });
+    session.shared.peers.lock().insert(client, Arc::clone(&session.peer));
     session.connection.set_max_message_bytes(MAX_MESSAGE_BYTES);
     request.reply(encode(&Response::Welcome(Box::new(welcome))));
 
@@ -53,10 +53,7 @@ pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     }
     .instrument(span)
     .await;
-    let mut writers = session.shared.writers.lock();
-    if writers.get(&client).is_some_and(|writer| Arc::ptr_eq(writer, &session.writer)) {
-        writers.remove(&client);
-    }
+    session.depart().await;
 }
 
 async fn greet(shared: &Shared, connection: &Connection) -> Option<(atp::Request, Admitted)> {
@@ -88,11 +85,27 @@ struct Session {
     connection: Connection,
     client: ClientId,
     status: watch::Receiver<Status>,
-    writer: Arc<Writer>,
+    peer: Arc<Peer>,
     announcer: Announcer,
 }
 
 impl Session {
+    async fn depart(&self) {
+        let ending = self.connection.closed().await;
+        {
+            let mut peers = self.shared.peers.lock();
+            if !peers.get(&self.client).is_some_and(|peer| Arc::ptr_eq(peer, &self.peer)) {
+                return;
+            }
+            self.shared.locks.note_departure(self.client, self.connection.silence());
+            peers.remove(&self.client);
+        }
+        let is_revoked = self.status.borrow().revoked;
+        if is_revoked || matches!(ending, atp::Error::Closed { code: CLOSE_UNMOUNTED, .. }) {
+            locks::forfeit(&self.shared, self.client).await;
+        }
+    }
+
     async fn ousted(&self) -> &'static str {
         match self.status.clone().wait_for(|status| status.revoked).await {
             Ok(_) => "this client has been revoked",
@@ -163,16 +176,31 @@ impl Session {
                 Response::Listing(shared.engine.run_for(client, list).await??)
             }
             Request::Fetch { file, offset, length } => {
-                Response::Fetched(fetch(shared, client, file, offset, length).await?)
+                Response::Fetched(fetch::fetch(shared, client, file, offset, length).await?)
             }
             Request::Announce { after, announcements } => {
                 self.announcer.announce(after, announcements).await?;
                 Response::Done
             }
             Request::Store { parts, .. } => {
-                Response::Stored(upload::store(shared, client, &self.writer, parts).await?)
+                Response::Stored(upload::store(shared, client, &self.peer, parts).await?)
             }
             Request::Moment => Response::Moment(self.status.borrow().moment),
+            Request::Validate(file) => {
+                Response::Moment(fetch::validate(shared, client, file).await?)
+            }
+            Request::Token { file, lock, claim } => {
+                Response::Verdict(locks::acquire(shared, client, file, lock, claim).await?)
+            }
+            Request::FetchNamed(place) => fetch::named(shared, client, place).await?,
+            Request::Unlocked(file) => {
+                shared.locks.note_unlock(file);
+                Response::Done
+            }
+            Request::Reclaimed => {
+                shared.locks.note_reclaimed(client);
+                Response::Done
+            }
             Request::Space => {
                 Response::Space(shared.engine.run(|it| Ok(it.volume.disk.space()?)).await?)
             }

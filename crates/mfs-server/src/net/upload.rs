@@ -3,16 +3,16 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use mfs_proto::limits::{MAX_BATCH_ITEMS, MAX_RANGE_BYTES};
 use mfs_proto::{ClientId, ContentHash, Data, Failure, Part, Receipt};
-use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit};
-use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard, Semaphore};
+use tokio::sync::Semaphore;
 
-use super::fetch::Writer;
+use super::peer::Peer;
+use super::turns::Turns;
 use super::{Shared, blocking};
 use crate::disk::sync_one_of;
 use crate::engine::Volume;
@@ -25,9 +25,9 @@ use crate::staging::{Staging, range_of};
 const MAX_INSTALL_ATTEMPTS: usize = 3;
 
 pub(super) struct Uploads {
-    staging: Staging,
+    pub(super) staging: Staging,
     /// One request at a time works on a version, so a repeat waits for the install under way.
-    busy: Mutex<HashMap<Owed, Weak<AsyncMutex<()>>>>,
+    turns: Turns<Owed>,
     /// Each install holds a descriptor.
     descriptors: Semaphore,
     max_group: usize,
@@ -48,35 +48,17 @@ impl Uploads {
         let descriptors = (allowed / 4).clamp(1, 8 * MAX_BATCH_ITEMS as u64) as usize;
         Self {
             staging,
-            busy: Mutex::default(),
+            turns: Turns::default(),
             descriptors: Semaphore::new(descriptors),
             max_group: descriptors.min(MAX_BATCH_ITEMS),
         }
-    }
-
-    /// `versions` must be sorted, so that two requests cannot wait for each other.
-    async fn claim(&self, versions: &[Owed]) -> Vec<OwnedMutexGuard<()>> {
-        let locks = {
-            let mut busy = self.busy.lock();
-            busy.retain(|_, lock| lock.strong_count() > 0);
-            Vec::from_iter(versions.iter().map(|owed| {
-                let lock = busy.get(owed).and_then(Weak::upgrade).unwrap_or_default();
-                busy.insert(*owed, Arc::downgrade(&lock));
-                lock
-            }))
-        };
-        let mut claims = Vec::new();
-        for lock in locks {
-            claims.push(lock.lock_owned().await);
-        }
-        claims
     }
 }
 
 pub(super) async fn store(
     shared: &Shared,
     client: ClientId,
-    writer: &Writer,
+    writer: &Peer,
     parts: Vec<Part>,
 ) -> Result<Vec<Receipt>, Failure> {
     let bytes = parts.iter().map(|part| match &part.data {
@@ -92,7 +74,10 @@ pub(super) async fn store(
     for (owed, part) in order.iter().zip(parts) {
         by_version.entry(*owed).or_default().push(part);
     }
-    let _claims = shared.uploads.claim(&Vec::from_iter(by_version.keys().copied())).await;
+    let mut turns = Vec::new();
+    for owed in by_version.keys() {
+        turns.push(shared.uploads.turns.take(*owed).await);
+    }
 
     let mut store = Store { shared, client, receipts: HashMap::new() };
     let whole = store.take_in(by_version).await?;

@@ -6,7 +6,7 @@ use mfs_proto::{
     Unlinked, Update, Version,
 };
 
-use super::{Tree, conflict, debts, layout};
+use super::{Tree, conflict, debts, layout, sharing};
 use crate::error::{Fault, Result, invalid};
 use crate::records::{Debt, Diversion, File, Hold, Owed, Sidestep, Topic};
 
@@ -81,7 +81,8 @@ struct Author<'a> {
 impl Author<'_> {
     fn update(&mut self, update: &Update) -> Result<(), Stop> {
         match update {
-            Update::Create { at, id, kind, mode } => self.create(at, *id, kind, *mode),
+            Update::Create { at, exclusive: true, .. } if self.is_taken(at)? => Ok(()),
+            Update::Create { at, id, kind, mode, .. } => self.create(at, *id, kind, *mode),
             Update::Link { at, file } => self.link(at, *file),
             Update::Rename { from, to, moved, replaced } => {
                 let old = replaced.map(|old| self.find(old.file, to)).transpose()?.flatten();
@@ -96,6 +97,11 @@ impl Author<'_> {
                 Ok(self.set_attributes(*file, *mode, *accessed, *modified)?)
             }
             Update::Write { base, content, at, mode } => self.write(*base, *content, at, *mode),
+            Update::SetSharing { file, rule } => {
+                let id = conflict::meant(self.tree, self.client, *file)?.id;
+                self.tree.shown(id)?.ok_or(Stop::Refused(Failure::NotFound))?;
+                Ok(sharing::set_rule(self.tree, id, *rule)?)
+            }
         }
     }
 
@@ -108,6 +114,7 @@ impl Author<'_> {
         let at = self.home(at)?;
         self.touch_directory(at.directory)?;
         let mut file = File::new(id, kind.clone(), mode.0.into(), self.time);
+        self.tree.catalog.learn_unused(id);
         if file.is_directory() {
             if let Some(twin) = self.tree.occupant(&at)?.filter(File::is_directory) {
                 self.tree.catalog.put_alias(self.client, file.seen(), twin.seen());
@@ -330,6 +337,7 @@ impl Author<'_> {
             );
         }
         debts::incur(self.tree, id, content, self.now)?;
+        sharing::note_save(self.tree, client, id)?;
         if self.tree.file(id)?.diversion.is_some() {
             self.tree.plan.intent.contested.insert(id);
         }
@@ -363,7 +371,7 @@ impl Author<'_> {
                 }
                 Some(at.clone())
             }
-            Update::SetAttributes { file, .. } => {
+            Update::SetAttributes { file, .. } | Update::SetSharing { file, .. } => {
                 self.tree.shown(file.id)?.and_then(|file| file.names.into_iter().next())
             }
             _ => update.places().next().cloned(),
@@ -390,6 +398,11 @@ impl Author<'_> {
             _ => None,
         };
         Ok(Some(Found { file, version, place }))
+    }
+
+    fn is_taken(&mut self, place: &Place) -> Result<bool> {
+        let place = self.meant_place(place)?;
+        Ok(self.tree.slot(&place)?.shown.is_some())
     }
 
     fn meant_place(&mut self, place: &Place) -> Result<Place> {

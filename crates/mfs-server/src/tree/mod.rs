@@ -10,6 +10,9 @@ pub(crate) mod feed;
 pub(crate) mod layout;
 mod plan;
 pub(crate) mod revoke;
+pub(crate) mod sharing;
+
+use std::time::Duration;
 
 use mfs_proto::{ClientId, FileId, JournalNumber, Name, Notice, Place};
 
@@ -26,11 +29,13 @@ const MAX_ANCESTORS: usize = 1 << 14;
 pub(crate) struct Tree {
     pub(crate) catalog: Catalog,
     pub(crate) plan: Plan,
+    observations: sharing::Observations,
 }
 
 impl Tree {
-    pub(crate) fn new(catalog: Catalog) -> Self {
-        Self { catalog, plan: Plan::default() }
+    pub(crate) fn new(catalog: Catalog, sharing_window: Duration) -> Self {
+        let observations = sharing::Observations::new(sharing_window);
+        Self { catalog, plan: Plan::default(), observations }
     }
 
     pub(crate) fn file(&mut self, id: FileId) -> Result<File> {
@@ -83,7 +88,8 @@ impl Tree {
         let slot = self.slot(place)?;
         let hold = slot.hold.filter(|_| slot.stored != Some(id));
         self.put_shown(place, Slot { shown: Some(id), hold, ..slot })?;
-        self.edit(id, |file| file.names.push(place.clone()))
+        self.edit(id, |file| file.names.push(place.clone()))?;
+        sharing::inherit(self, place, id)
     }
 
     /// Takes a name from clients' sight. The caller decides about what the disk holds there.
@@ -91,6 +97,7 @@ impl Tree {
         let slot = self.slot(place)?;
         let Some(id) = slot.shown else { return Ok(()) };
         self.put_shown(place, Slot { shown: None, ..slot })?;
+        sharing::bequeath(self, place, id)?;
         self.edit(id, |file| {
             file.names.retain(|name| name != place);
             file.last_name = Some(place.clone());

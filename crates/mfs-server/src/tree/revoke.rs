@@ -53,7 +53,8 @@ fn redo(
 
     let mut file = after.seen();
     if debts.is_empty() {
-        let create = Update::Create { at: at.clone(), id: file.id, kind: after.kind.clone(), mode };
+        let (at, kind) = (at.clone(), after.kind.clone());
+        let create = Update::Create { at, id: file.id, kind, mode, exclusive: false };
         writes.push(announce(last, create));
     }
     for debt in debts {

@@ -70,7 +70,7 @@ async fn no_setuid_bit_is_set_and_special_files_are_left_out() {
     let rig = Rig::with(&[("old", "1")]);
     let mut amber = rig.laptop("amber").await;
     let (at, id) = (amber.view.place("new"), FileId::new(amber.id, 1));
-    amber.update(Update::Create { at, id, kind: Kind::File, mode: Mode(0o6755) });
+    amber.update(Update::Create { at, id, kind: Kind::File, mode: Mode(0o6755), exclusive: false });
     amber.write("new", "2");
     amber.chmod("old", 0o6755);
     amber.sync().await;
@@ -88,6 +88,7 @@ async fn a_refused_announcement_gives_a_notice_and_the_log_goes_on() {
     let ids = [FileId::new(ClientId::SERVER, 99), FileId::new(ClientId(9), 1), amber.get("own").id];
     for id in ids {
         amber.queue(Update::Create {
+            exclusive: false,
             at: amber.view.place("bad"),
             id,
             kind: Kind::Directory,
@@ -162,7 +163,13 @@ async fn a_tree_that_is_too_deep_is_refused() {
     let mut directory = FileId::ROOT;
     for serial in 1..=257 {
         let (at, id) = (Place { directory, name: name("d") }, FileId::new(amber.id, serial));
-        amber.queue(Update::Create { at, id, kind: Kind::Directory, mode: Mode(0o755) });
+        amber.queue(Update::Create {
+            at,
+            id,
+            kind: Kind::Directory,
+            mode: Mode(0o755),
+            exclusive: false,
+        });
         directory = id;
     }
     for batch in amber.batches(MAX_BATCH_ITEMS) {

@@ -149,7 +149,13 @@ async fn assert_converged(rig: &Rig, laptops: &mut [Laptop; 2]) {
     for laptop in &mut *laptops {
         rig.assert_seen_by(laptop).await;
     }
-    assert_eq!(laptops[0].view.paths(), laptops[1].view.paths());
+    // The server infers sharing from those fetches in its own time.
+    let [first, second] = laptops.each_ref().map(|laptop| {
+        let mut paths = laptop.view.paths();
+        paths.values_mut().for_each(|file| file.sharing = Default::default());
+        paths
+    });
+    assert_eq!(first, second);
 }
 
 /// The newest bytes of each file that a laptop has saved, still has, and has not seen settle.

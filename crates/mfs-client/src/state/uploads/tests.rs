@@ -53,8 +53,20 @@ fn a_large_file_takes_turns_and_a_pulled_one_goes_first() {
     for (number, size) in [(1, 700), (2, 10), (3, 10)] {
         save(&mut queue, number, size, 0);
     }
-    queue.pull(Version(3));
+    queue.raise(Version(3), Lane::Pulled);
     assert_eq!(versions_in_order(&mut queue), [3, 1, 2, 1]);
+}
+
+#[test]
+fn a_shared_file_goes_before_private_ones_and_queues_only_behind_its_like() {
+    let mut queue = UploadQueue::default();
+    (1..=4).for_each(|number| _ = save(&mut queue, number, 10, 0));
+    queue.raise(Version(2), Lane::Shared);
+    assert!(!queue.must_queue(Version(2)) && queue.must_queue(Version(1)));
+    queue.raise(Version(3), Lane::Shared);
+    assert!(queue.must_queue(Version(3)));
+    queue.raise(Version(4), Lane::Pulled);
+    assert_eq!(versions_in_order(&mut queue), [4, 2, 3, 1]);
 }
 
 #[test]

@@ -83,9 +83,13 @@ impl Rig {
 
     /// Starts a server on the same address as the last, if there was one.
     pub fn start_server(&self, state: &str) {
+        self.start_server_with(state, &[]);
+    }
+
+    pub fn start_server_with(&self, state: &str, options: &[&str]) {
         let listen = self.server.get().map_or("127.0.0.1:0".into(), |(_, at)| at.to_string());
         let mut command = Command::new(server_program());
-        command.arg("serve").arg(&self.served).args(["--listen", &listen]);
+        command.arg("serve").arg(&self.served).args(["--listen", &listen]).args(options);
         let (server, line) = self.start(command.arg("--state").arg(self.path(state)), state);
         self.server.set(Some((server, line.rsplit(' ').next().unwrap().parse().unwrap())));
     }
@@ -239,6 +243,13 @@ impl Laptop<'_> {
 
     pub fn status(&self) -> serde_json::Value {
         serde_json::from_str(&stdout_of(self.mfs(&["status", "--json"]))).unwrap()
+    }
+
+    /// A field of what the status says of one path.
+    pub fn status_of(&self, name: &str, field: &str) -> serde_json::Value {
+        let output = run(Command::new(MFS).args(["status", "--json"]).arg(self.path(name)));
+        serde_json::from_str::<serde_json::Value>(&stdout_of(output)).unwrap()["path"][field]
+            .clone()
     }
 
     /// A number in the status, by its JSON pointer.

@@ -100,6 +100,7 @@ impl Laptop {
                 heard.send_modify(|heard| match decode(call.body()).unwrap() {
                     Callback::Changes(changes) => heard.take_in(changes),
                     Callback::Pull(version) => heard.pulls.push(version),
+                    Callback::PullLog | Callback::Recall { .. } => {}
                 });
                 call.reply(Bytes::new());
             }
@@ -244,7 +245,7 @@ impl Laptop {
     pub(crate) fn create(&mut self, path: &str, kind: Kind) {
         let id = FileId::new(self.id, self.counter + 1);
         let mode = Mode::carried(if kind == Kind::File { 0o644 } else { 0o755 }, &kind);
-        self.update(Update::Create { at: self.view.place(path), id, kind, mode });
+        self.update(Update::Create { at: self.view.place(path), id, kind, mode, exclusive: false });
     }
 
     pub(crate) fn mkdir(&mut self, path: &str) {
@@ -354,7 +355,11 @@ impl Laptop {
         self.refresh().await;
         let found = self.view.paths();
         for path in predicted.keys().chain(found.keys()) {
-            let steady = |file: &Attributes| Attributes { pending: false, ..file.clone() };
+            let steady = |file: &Attributes| Attributes {
+                pending: false,
+                sharing: Sharing::default(),
+                ..file.clone()
+            };
             let (predicted, found) = (predicted.get(path).map(steady), found.get(path).map(steady));
             assert_eq!(predicted, found, "{path:?}: the prediction, then what the server says");
         }

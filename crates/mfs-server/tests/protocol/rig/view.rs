@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use mfs_proto::{
-    Announcement, Attributes, Change, Content, FileId, JournalNumber, Kind, Name, Place, Update,
-    Version,
+    Announcement, Attributes, Change, Content, FileId, JournalNumber, Kind, Name, Place, Sharing,
+    Update, Version,
 };
 
 pub(crate) fn name(text: &str) -> Name {
@@ -46,10 +46,11 @@ impl View {
     /// What the protocol says that an update does when nothing is in its way.
     pub(crate) fn predict(&mut self, Announcement { time, update, .. }: &Announcement) {
         match update {
-            Update::Create { at, id, kind, mode } => {
+            Update::Create { at, id, kind, mode, .. } => {
                 let size =
                     if let Kind::Symlink(to) = kind { to.as_bytes().len() as u64 } else { 0 };
                 let file = Attributes {
+                    sharing: Sharing::default(),
                     id: *id,
                     kind: kind.clone(),
                     mode: *mode,
@@ -75,6 +76,7 @@ impl View {
                 file.content.modified = modified.unwrap_or(file.content.modified);
             }
             Update::Write { base, content, .. } => self.file(base.id).content = *content,
+            Update::SetSharing { .. } => return,
         }
         update.files().for_each(|id| self.file(id).changed = *time);
         update.places().for_each(|place| self.file(place.directory).content.modified = *time);

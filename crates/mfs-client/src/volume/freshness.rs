@@ -1,0 +1,162 @@
+//! Which version a program gets: what an open waits for, and what it makes do with.
+
+use std::time::Duration;
+
+use mfs_proto::{Content, FileId, Request, Response, Seen, priority};
+use tokio::time::timeout;
+
+use super::Volume;
+use super::options::Consistency;
+use crate::error::{Error, Result};
+use crate::remote::{Reach, wait_for_server};
+use crate::state::files::{self, Access, Doubt};
+use crate::state::{State, Step, feed};
+
+/// How long an open waits for news, or for a newer version, before it makes do with what is here.
+pub(super) const BRIEF_WAIT: Duration = Duration::from_secs(1);
+
+/// The kernel answers ESTALE by looking the path up again, but only once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attempt {
+    First,
+    Last,
+}
+
+pub(super) async fn open(
+    volume: &Volume,
+    id: FileId,
+    access: Access,
+    attempt: Attempt,
+) -> Result<()> {
+    let open = || volume.run(|state| files::open(state, id, access));
+    if (attempt, access) != (Attempt::Last, Access::Read) {
+        prepare(volume, id, access, attempt).await?;
+        return open().await;
+    }
+    // Being open keeps it from being forgotten if it is replaced meanwhile.
+    open().await?;
+    let mut prepared = prepare(volume, id, access, attempt).await;
+    if matches!(prepared, Err(Error::Gone)) {
+        prepared = show_successor(volume, id).await;
+    }
+    if prepared.is_err() {
+        volume.release(id, access).await?;
+    }
+    prepared
+}
+
+/// Brings the file, and the kernel's idea of it, up to date.
+async fn prepare(volume: &Volume, id: FileId, access: Access, attempt: Attempt) -> Result<()> {
+    let name = |state: &mut State| -> Step<_> {
+        let node = state.tree.node(id)?;
+        Ok(node.place.clone().filter(|_| node.is_named()))
+    };
+    let looked_up = volume.run(name).await?;
+    match volume.options.consistency {
+        Consistency::Available => catch_up(volume).await,
+        Consistency::Strict => validate(volume, id).await?,
+    }
+    if attempt == Attempt::First && volume.run(name).await? != looked_up {
+        await_kernel(volume).await;
+        return Err(Error::Gone);
+    }
+    if access != Access::Overwrite {
+        choose_version(volume, id, access).await?;
+    }
+    await_kernel(volume).await;
+    Ok(())
+}
+
+/// A file has been replaced before it could be fetched, twice running. Rather than fail, the open
+/// counts as having come a moment later, and gives the bytes that have the name by then.
+async fn show_successor(volume: &Volume, id: FileId) -> Result<()> {
+    let Volume { cache, link, .. } = volume;
+    let place = cache.run(|state| Ok(state.tree.node(id)?.place.clone())).await?;
+    let request = Request::FetchNamed(place.ok_or(Error::Gone)?);
+    let Response::Named(content, bytes, moment) = link.call(priority::FETCH, &request).await?
+    else {
+        return Err(Error::unexpected_reply());
+    };
+    wait_for_server(cache, link, |state| state.feed.has_reached(moment.due)).await?;
+    cache.run(|state| files::impersonate(state, id, content, &bytes)).await?;
+    await_kernel(volume).await;
+    Ok(())
+}
+
+async fn await_kernel(volume: &Volume) {
+    let kernel = volume.cache.invalidations();
+    if !kernel.is_flushed() {
+        _ = timeout(BRIEF_WAIT, kernel.flushed()).await;
+    }
+}
+
+/// Shows `older` in place of a version that cannot be had, or else fails for that `cause`.
+pub(super) async fn fall_back(
+    volume: &Volume,
+    file: Seen,
+    older: Option<Content>,
+    cause: Error,
+) -> Result<()> {
+    let older = older.filter(|_| volume.options.consistency == Consistency::Available);
+    let stand_in = |state: &mut State| match older {
+        _ if !state.tree.shows(file) => Ok(()),
+        Some(older) if files::may_fall_back(state, file)? => feed::stand_in(state, file, older),
+        _ => Err(cause.clone().into()),
+    };
+    volume.cache.run(stand_in).await
+}
+
+/// Waits briefly for changes that are known, or likely, to be on their way.
+async fn catch_up(Volume { cache, link, .. }: &Volume) {
+    link.note_interest();
+    if matches!(link.reach(), Reach::Connecting) {
+        tokio::select! {
+            _ = link.connection() => {}
+            () = link.silent_for(BRIEF_WAIT) => {}
+        }
+    }
+    if !cache.with(|state| state.feed.is_current()) {
+        let current = cache.wait_until(|state| state.feed.is_current());
+        if timeout(BRIEF_WAIT, current).await.is_err() {
+            cache.with(|state| state.feed.stop_expecting());
+        }
+    }
+}
+
+async fn validate(Volume { cache, link, .. }: &Volume, id: FileId) -> Result<()> {
+    match link.call(priority::VALIDATE, &Request::Validate(id)).await? {
+        Response::Moment(now) => {
+            wait_for_server(cache, link, |it| it.feed.has_reached(now.due)).await
+        }
+        _ => Err(Error::unexpected_reply()),
+    }
+}
+
+/// Makes sure that the version shown can be read, falling back on the last whole one.
+async fn choose_version(volume: &Volume, id: FileId, access: Access) -> Result<()> {
+    let Volume { cache, link, fetcher, .. } = volume;
+    while let Some(doubt) = volume.run(|state| files::doubt(state, id, access)).await? {
+        let Doubt { file, missing, fallback, is_confirmed } = doubt;
+        let first = missing.start..missing.end.min(missing.start + fetcher.initial_bytes());
+        let fetched = match link.reach() {
+            Reach::Silent | Reach::Refused(_) if fallback.is_some() => Err(Error::Silent),
+            _ if is_confirmed => break,
+            _ => tokio::select! {
+                fetched = fetcher.bytes(file, first) => fetched,
+                () = link.silent_for(BRIEF_WAIT), if fallback.is_some() => Err(Error::Silent),
+            },
+        };
+        match fetched {
+            Ok(()) if cache.with(|state| state.tree.shows(file)) => break,
+            Ok(()) => {}
+            Err(cause @ Error::NeverArrived(older)) => {
+                fall_back(volume, file, older, cause).await?
+            }
+            Err(cause @ (Error::Silent | Error::Refused(_) | Error::WrongKey)) => {
+                fall_back(volume, file, fallback, cause).await?;
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
