@@ -7,7 +7,13 @@ use serde::de::DeserializeOwned;
 /// Some bytes are not a message of the expected type.
 #[derive(Debug, thiserror::Error)]
 #[error("malformed message: {0}")]
-pub struct DecodeError(postcard::Error);
+pub struct DecodeError(String);
+
+impl DecodeError {
+    pub(crate) fn new(cause: impl ToString) -> Self {
+        Self(cause.to_string())
+    }
+}
 
 /// Encodes one of this crate's types.
 pub fn encode<T: Serialize>(message: &T) -> Bytes {
@@ -18,7 +24,7 @@ pub fn encode<T: Serialize>(message: &T) -> Bytes {
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
     match postcard::take_from_bytes(bytes) {
         Ok((message, [])) => Ok(message),
-        Ok(_) => Err(DecodeError(postcard::Error::DeserializeBadEncoding)),
-        Err(error) => Err(DecodeError(error)),
+        Ok(_) => Err(DecodeError::new("it has bytes left over")),
+        Err(error) => Err(DecodeError::new(error)),
     }
 }

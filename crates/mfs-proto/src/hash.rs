@@ -5,11 +5,24 @@ use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
-/// Large enough for BLAKE3 to use every SIMD lane, small enough that an edit touches little.
-const BLOCK_BYTES: usize = 64 << 10;
+const BLOCK_BYTES: usize = BlockHash::BLOCK_BYTES as usize;
 
 static ZERO_BLOCK: [u8; BLOCK_BYTES] = [0; BLOCK_BYTES];
-static ZERO_BLOCK_HASH: LazyLock<blake3::Hash> = LazyLock::new(|| blake3::hash(&ZERO_BLOCK));
+static ZERO_BLOCK_HASH: LazyLock<BlockHash> = LazyLock::new(|| BlockHash::of(&ZERO_BLOCK));
+
+/// The hash of one whole block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BlockHash(pub [u8; 32]);
+
+impl BlockHash {
+    /// Large enough for BLAKE3 to use every SIMD lane, small enough that an edit touches little.
+    pub const BLOCK_BYTES: u64 = 64 << 10;
+
+    /// The hash of a block that holds `bytes`.
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(blake3::hash(bytes).into())
+    }
+}
 
 /// The hash of a whole version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,13 +60,18 @@ impl ContentHasher {
         }
     }
 
+    /// Takes a block by its hash. What has been taken so far must be whole blocks.
+    pub fn update_with_block(&mut self, block: BlockHash) {
+        self.blocks.update(&block.0);
+        self.length += BlockHash::BLOCK_BYTES;
+    }
+
     /// Takes a hole.
     pub fn update_with_zeros(&mut self, mut length: u64) {
         while length > 0 {
             let now = length.min(self.room_in_block() as u64);
             if now == BLOCK_BYTES as u64 {
-                self.blocks.update(ZERO_BLOCK_HASH.as_bytes());
-                self.length += now;
+                self.update_with_block(*ZERO_BLOCK_HASH);
             } else {
                 self.update(&ZERO_BLOCK[..now as usize]);
             }

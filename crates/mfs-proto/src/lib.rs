@@ -12,6 +12,8 @@
 mod attributes;
 mod changes;
 mod codec;
+pub mod compression;
+pub mod delta;
 mod hash;
 mod ids;
 pub mod limits;
@@ -26,7 +28,7 @@ mod update;
 pub use attributes::{Attributes, Content, Kind, Mode, Timestamp};
 pub use changes::{Callback, Change, Changes, Moment, Notice};
 pub use codec::{DecodeError, decode, encode};
-pub use hash::{ContentHash, ContentHasher};
+pub use hash::{BlockHash, ContentHash, ContentHasher};
 pub use ids::{ClientId, FileId, JournalNumber, Sequence, Version};
 pub use lock::{Claim, LEASE, Lock, LockMode, Locks, Verdict};
 pub use name::{LinkTarget, Name, NameError, Place};

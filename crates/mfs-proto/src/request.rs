@@ -1,8 +1,11 @@
 //! What a client asks, and what the server answers. Every request is safe to repeat.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::delta::{Chunk, Grain, Holding, Offer};
 use crate::{
     Announcement, Attributes, Changes, Claim, ClientId, Content, ContentHash, FileId,
     JournalNumber, Lock, Moment, Name, Place, Secret, Seen, Sequence, Verdict, Version,
@@ -76,6 +79,20 @@ pub enum Request {
     /// All of whatever small file has this name. It is for a name that is given to new files faster
     /// than they can be asked for. Answered by [`Response::Named`].
     FetchNamed(Place),
+    /// Has the server take what it can of a version from files that it has. Answered by
+    /// [`Response::Holding`].
+    Offer(Offer),
+    /// A range of one version as chunks. Answered as a fetch is, with [`Fetched::Chunks`].
+    Describe {
+        /// The file and version.
+        file: Seen,
+        /// At most [`MAX_RECIPE_BYTES`](crate::delta::MAX_RECIPE_BYTES).
+        range: Range<u64>,
+        /// How to cut it.
+        grain: Grain,
+    },
+    /// The hash of a version. Answered as a fetch is, with [`Fetched::Hash`].
+    Hash(Seen),
 }
 
 /// The server's answer to a [`Request`].
@@ -103,6 +120,8 @@ pub enum Response {
     Verdict(Verdict),
     /// A whole version, and a moment at which it had been announced.
     Named(Content, Bytes, Moment),
+    /// What the server has of an offered version.
+    Holding(Holding),
 }
 
 /// How a client introduces itself. Its key is known from the handshake.
@@ -203,6 +222,12 @@ pub enum Fetched {
     /// That version is pending and its writer is not sending it. This is the last whole version,
     /// which can be fetched instead.
     Stalled(Option<Content>),
+    /// The range lies in a hole, which ends here.
+    Hole(u64),
+    /// The range, or as much of its start as is worth waiting for.
+    Chunks(Vec<Chunk>),
+    /// The version's hash.
+    Hash(ContentHash),
 }
 
 /// A range of an announced version. Parts may arrive in any order, and twice. The server puts the

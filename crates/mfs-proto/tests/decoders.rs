@@ -50,6 +50,17 @@ fn requests_responses_and_callbacks_survive_damage() {
         Request::Fetch { file, offset: 1 << 40, length: 300 },
         Request::Announce { after: Sequence(2), announcements: announcements.into() },
         Request::Token { file: file.id, lock: Lock::PEN, claim: Claim::Wait },
+        Request::Offer(delta::Offer {
+            after: Sequence(3),
+            version: file.version,
+            base: Version(2),
+            kept: vec![0..5, 7..9],
+            ends: delta::Ends::of(9, |_| Ok(vec![1])).ok(),
+            recipe: Some(delta::Recipe {
+                grain: delta::Grain::for_file(9),
+                runs: vec![(5, vec![delta::Chunk::of(b"ab")])],
+            }),
+        }),
         Request::Store {
             after: Sequence(3),
             parts: vec![Part { version: file.version, offset: 0, data, hash }],

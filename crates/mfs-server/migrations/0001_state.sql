@@ -26,7 +26,15 @@ CREATE TABLE progress (client INTEGER PRIMARY KEY, record BLOB NOT NULL);
 -- What revoking a client undid, as announcements to apply if it is invited again.
 CREATE TABLE suspended (client INTEGER PRIMARY KEY, record BLOB NOT NULL);
 
-CREATE TABLE files (id INTEGER PRIMARY KEY, inode BLOB, unsaved_by INTEGER, record BLOB NOT NULL);
+CREATE TABLE files (
+    id INTEGER PRIMARY KEY,
+    inode BLOB,
+    unsaved_by INTEGER,
+    -- NULL unless it is on the disk and large enough to be the base of a delta.
+    size INTEGER,
+    record BLOB NOT NULL
+);
+CREATE INDEX files_by_size ON files (size) WHERE size IS NOT NULL;
 CREATE INDEX files_by_inode ON files (inode) WHERE inode IS NOT NULL;
 CREATE INDEX unsaved_files ON files (unsaved_by) WHERE unsaved_by IS NOT NULL;
 

@@ -25,6 +25,7 @@ mod error;
 mod net;
 mod records;
 mod server;
+mod sparse;
 mod staging;
 mod state;
 mod tokens;

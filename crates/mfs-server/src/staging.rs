@@ -5,38 +5,38 @@
 use std::collections::HashMap;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind};
-use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use mfs_proto::{ClientId, ContentHash, ContentHasher, Data, Part, Version, decode, encode};
+use mfs_proto::{ClientId, ContentHash, Data, Part, Version, decode, encode};
 use rangemap::RangeSet;
-use rustix::fs::{Advice, SeekFrom, fadvise, seek, statvfs};
-use rustix::io::Errno;
+use rustix::fs::fstatvfs;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::records::Owed;
+use crate::sparse;
 
-/// Separate ranges of one version. A client has only a few parts in flight.
+/// Separate ranges of one version: those that were reused, and a few parts in flight.
 const MAX_RANGES: usize = 1024;
 
 /// Staging stops short of filling its disk, so that the database can still be written.
 const RESERVED_BYTES: u64 = 64 << 20;
 
-/// A large file is synced as it grows, or one sync of its disk would stall everyone for seconds.
-const SYNC_EVERY_BYTES: u64 = 32 << 20;
-
-const WRITEBACK_BYTES: u64 = 2 << 20;
-const COPY_BYTES: usize = 1 << 20;
-
 #[derive(Clone, Debug)]
 pub(crate) struct Staging {
     directory: PathBuf,
-    /// What has arrived since the server started. No power cut has come in between, so readers may
-    /// have that much before the hash has been checked.
-    fresh: watch::Sender<HashMap<Owed, RangeSet<u64>>>,
+    fresh: watch::Sender<HashMap<Owed, Fresh>>,
+}
+
+/// What has arrived of a version since the server started. No power cut has come in between, so
+/// readers may have that much before the hash has been checked.
+#[derive(Debug, Default)]
+pub(crate) struct Fresh {
+    ranges: RangeSet<u64>,
+    /// How much of it came over the link.
+    sent_bytes: u64,
 }
 
 /// What has arrived of a version.
@@ -44,6 +44,17 @@ pub(crate) struct Staging {
 pub(crate) struct Staged {
     ranges: RangeSet<u64>,
     hash: Option<ContentHash>,
+    /// Other files have been searched for its chunks.
+    is_searched: bool,
+}
+
+/// A staged version that is being added to.
+pub(crate) struct Stage {
+    staging: Staging,
+    owed: Owed,
+    staged: Staged,
+    data: Option<File>,
+    added: Fresh,
 }
 
 impl Staged {
@@ -56,6 +67,10 @@ impl Staged {
     pub(crate) fn whole(&self, size: u64) -> Option<ContentHash> {
         self.hash.filter(|_| self.prefix() >= size)
     }
+
+    pub(crate) fn ranges(self) -> impl Iterator<Item = Range<u64>> {
+        self.ranges.into_iter()
+    }
 }
 
 /// The range that a part covers, unless that overflows.
@@ -67,12 +82,59 @@ pub(crate) fn range_of(part: &Part) -> Option<Range<u64>> {
     Some(part.offset..part.offset.checked_add(length)?)
 }
 
-/// Has the disk start on each stretch that a write completes, so that the next sync finds little to do.
-fn start_writeback(file: &File, written: Range<u64>) {
-    let [start, end] = [written.start, written.end].map(|at| at - at % WRITEBACK_BYTES);
-    if let Some(length) = NonZeroU64::new(end - start) {
-        // Dirty pages are written, and stay cached.
-        _ = fadvise(file, start, Some(length), Advice::DontNeed);
+impl Stage {
+    pub(crate) fn gaps(&self, range: &Range<u64>) -> Vec<Range<u64>> {
+        self.staged.ranges.gaps(range).collect()
+    }
+
+    /// The bytes count only once they are [held](Self::hold).
+    pub(crate) fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let data = self.data()?;
+        let disk = fstatvfs(data)?;
+        if disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVED_BYTES {
+            return Err(ErrorKind::StorageFull.into());
+        }
+        sparse::write(data, offset, bytes)
+    }
+
+    pub(crate) fn hold(&mut self, range: Range<u64>) {
+        if !range.is_empty() {
+            self.staged.ranges.insert(range.clone());
+            self.added.ranges.insert(range);
+        }
+    }
+
+    pub(crate) fn is_searched(&self) -> bool {
+        self.staged.is_searched
+    }
+
+    /// Returns whether it was already.
+    pub(crate) fn mark_searched(&mut self) -> bool {
+        std::mem::replace(&mut self.staged.is_searched, true)
+    }
+
+    pub(crate) fn finish(mut self) -> io::Result<Staged> {
+        if self.staged.ranges.len() > MAX_RANGES {
+            return Err(io::Error::other("the parts of the version are too scattered"));
+        }
+        self.data()?;
+        // Overwritten in place, since ext4 flushes a file that is emptied or replaced.
+        let (index, bytes) =
+            (self.staging.open_for_writing(self.owed, "index")?, encode(&self.staged));
+        index.write_all_at(&bytes, 0)?;
+        index.set_len(bytes.len() as u64)?;
+        self.staging.fresh.send_modify(|all| {
+            let fresh = all.entry(self.owed).or_default();
+            fresh.ranges.extend(self.added.ranges);
+            fresh.sent_bytes += self.added.sent_bytes;
+        });
+        Ok(self.staged)
+    }
+
+    fn data(&mut self) -> io::Result<&File> {
+        let data =
+            self.data.take().map_or_else(|| self.staging.open_for_writing(self.owed, "data"), Ok);
+        Ok(self.data.insert(data?))
     }
 }
 
@@ -80,24 +142,6 @@ impl Staging {
     pub(crate) fn open(directory: PathBuf) -> io::Result<Self> {
         fs::create_dir_all(&directory)?;
         Ok(Self { directory, fresh: watch::Sender::default() })
-    }
-
-    /// Changes whenever something arrives.
-    pub(crate) fn watch(&self) -> watch::Receiver<impl Sized + use<>> {
-        self.fresh.subscribe()
-    }
-
-    /// A range of a version that is still arriving, if that much has.
-    pub(crate) fn read(&self, owed: Owed, range: Range<u64>) -> Option<Vec<u8>> {
-        let file = File::open(self.path(owed, "data")).ok()?;
-        let fresh = self.fresh.borrow().get(&owed)?.get(&range.start)?.clone();
-        let mut bytes = vec![0; (range.end - range.start) as usize];
-        // The file ends early if the version ends in a hole.
-        let stored = file.metadata().ok()?.len().clamp(range.start, range.end) - range.start;
-        (range.end <= fresh.end).then_some(())?;
-        file.read_exact_at(&mut bytes[..stored as usize], range.start).ok()?;
-        // It may have been discarded and begun again since it was opened.
-        (file.metadata().ok()?.nlink() > 0).then_some(bytes)
     }
 
     /// The versions of which there is something.
@@ -111,70 +155,57 @@ impl Staging {
         entries.filter_map(|entry| entry.map(|entry| parse(&entry.path())).transpose()).collect()
     }
 
-    pub(crate) fn add(&self, owed: Owed, parts: &[Part]) -> io::Result<Staged> {
-        let (data, index) = (self.path(owed, "data"), self.path(owed, "index"));
-        let known = fs::read(&index).ok().filter(|_| data.exists());
-        let mut staged: Staged = known.and_then(|bytes| decode(&bytes).ok()).unwrap_or_default();
-        let file = OpenOptions::new().create(true).write(true).truncate(false).open(data)?;
-        for part in parts {
-            staged.hash = part.hash.or(staged.hash);
-            let Some(range) = range_of(part).filter(|range| !range.is_empty()) else { continue };
-            if let Data::Bytes(bytes) = &part.data {
-                let disk = statvfs(&self.directory)?;
-                if disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVED_BYTES {
-                    return Err(ErrorKind::StorageFull.into());
-                }
-                file.write_all_at(bytes, range.start)?;
-                start_writeback(&file, range.clone());
-                if range.start / SYNC_EVERY_BYTES != range.end / SYNC_EVERY_BYTES {
-                    file.sync_data()?;
-                }
-            }
-            staged.ranges.insert(range);
-        }
-        if staged.ranges.len() > MAX_RANGES {
-            return Err(io::Error::other("the parts of the version are too scattered"));
-        }
-        // Overwritten in place, since ext4 flushes a file that is emptied or replaced.
-        let bytes = encode(&staged);
-        let index = OpenOptions::new().create(true).write(true).truncate(false).open(index)?;
-        index.write_all_at(&bytes, 0)?;
-        index.set_len(bytes.len() as u64)?;
-        let ranges = parts.iter().filter_map(range_of).filter(|range| !range.is_empty());
-        self.fresh.send_modify(|fresh| fresh.entry(owed).or_default().extend(ranges));
-        Ok(staged)
+    pub(crate) fn stage(&self, owed: Owed) -> Stage {
+        let known = fs::read(self.path(owed, "index")).ok();
+        let known = known.filter(|_| self.path(owed, "data").exists());
+        let staged = known.and_then(|bytes| decode(&bytes).ok()).unwrap_or_default();
+        Stage { staging: self.clone(), owed, staged, data: None, added: Fresh::default() }
     }
 
-    /// Copies a whole version, holes as holes, and gives the hash of what was copied.
+    pub(crate) fn add(&self, owed: Owed, parts: &[Part]) -> io::Result<Staged> {
+        let mut stage = self.stage(owed);
+        for part in parts {
+            stage.staged.hash = part.hash.or(stage.staged.hash);
+            if let Data::Bytes(bytes) = &part.data
+                && !bytes.is_empty()
+            {
+                stage.write(part.offset, bytes)?;
+                stage.added.sent_bytes += bytes.len() as u64;
+            }
+            stage.hold(range_of(part).unwrap_or_default());
+        }
+        stage.finish()
+    }
+
+    /// Changes whenever something arrives.
+    pub(crate) fn watch(&self) -> watch::Receiver<HashMap<Owed, Fresh>> {
+        self.fresh.subscribe()
+    }
+
+    /// How far from `offset` a version that is still arriving can be read, and how many of its bytes
+    /// have come over the link.
+    pub(crate) fn progress(&self, owed: Owed, offset: u64) -> (u64, u64) {
+        self.fresh.borrow().get(&owed).map_or((offset, 0), |fresh| {
+            (fresh.ranges.get(&offset).map_or(offset, |range| range.end), fresh.sent_bytes)
+        })
+    }
+
+    /// A range of a version that is still arriving, if that much has.
+    pub(crate) fn read(&self, owed: Owed, range: Range<u64>) -> Option<Vec<u8>> {
+        let file = File::open(self.path(owed, "data")).ok()?;
+        (range.end <= self.progress(owed, range.start).0).then_some(())?;
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        // The file ends early if the version ends in a hole.
+        let stored = file.metadata().ok()?.len().clamp(range.start, range.end) - range.start;
+        file.read_exact_at(&mut bytes[..stored as usize], range.start).ok()?;
+        // It may have been discarded and begun again since it was opened.
+        (file.metadata().ok()?.nlink() > 0).then_some(bytes)
+    }
+
+    /// Copies a whole version, and gives the hash of what was copied.
     pub(crate) fn copy(&self, owed: Owed, size: u64, to: &File) -> io::Result<ContentHash> {
         let from = File::open(self.path(owed, "data"))?;
-        let (mut hasher, mut buffer) = (ContentHasher::default(), vec![0; COPY_BYTES]);
-        let (mut offset, mut unsynced) = (0, 0);
-        while offset < size {
-            let start = match seek(&from, SeekFrom::Data(offset)) {
-                Err(Errno::NXIO) => size,
-                start => start?.min(size),
-            };
-            hasher.update_with_zeros(start - offset);
-            offset = start;
-            let end =
-                if start < size { seek(&from, SeekFrom::Hole(start))?.min(size) } else { size };
-            while offset < end {
-                let chunk = &mut buffer[..(end - offset).min(COPY_BYTES as u64) as usize];
-                from.read_exact_at(chunk, offset)?;
-                hasher.update(chunk);
-                to.write_all_at(chunk, offset)?;
-                start_writeback(to, offset..offset + chunk.len() as u64);
-                offset += chunk.len() as u64;
-                unsynced += chunk.len() as u64;
-                if unsynced >= SYNC_EVERY_BYTES {
-                    to.sync_data()?;
-                    unsynced = 0;
-                }
-            }
-        }
-        to.set_len(size)?;
-        Ok(hasher.finish())
+        sparse::hash(&from, size, |offset, bytes| sparse::write(to, offset, bytes))
     }
 
     pub(crate) fn discard(&self, owed: Owed) {
@@ -187,6 +218,10 @@ impl Staging {
                 _ => {}
             }
         }
+    }
+
+    fn open_for_writing(&self, owed: Owed, extension: &str) -> io::Result<File> {
+        OpenOptions::new().create(true).write(true).truncate(false).open(self.path(owed, extension))
     }
 
     fn path(&self, Owed { client, version }: Owed, extension: &str) -> PathBuf {

@@ -15,7 +15,7 @@ use self::checkpoint::Checkpointer;
 pub use self::invalidations::Invalidations;
 use crate::disk::{BlobDirectory, Database, Record, StateDirectory, Tail};
 use crate::error::Result;
-use crate::state::{Counters, Need, Node, State, Step, Stop, files, saves};
+use crate::state::{Counters, Need, Node, State, Step, Stop, fetches, saves};
 
 /// How much is evicted at a time when the disk is full.
 const ROOM_BYTES: u64 = 64 << 20;
@@ -90,6 +90,10 @@ impl Cache {
         if !new.is_empty() {
             if let Err(error) = tail.append(&new) {
                 state.disk_failure = Some(error.into());
+            }
+            // Only a checkpoint frees their space.
+            if new.iter().any(|record| matches!(record, Record::Dead(_))) {
+                self.logged.notify_one();
             }
             records.extend(new);
             self.changed.notify_one();
@@ -171,7 +175,7 @@ impl Cache {
             self.load_nodes(&candidates).await?;
             for id in candidates.into_iter().take_while(|_| is_over()) {
                 kept +=
-                    usize::from(!matches!(self.with(|state| files::evict(state, id)), Ok(true)));
+                    usize::from(!matches!(self.with(|state| fetches::evict(state, id)), Ok(true)));
             }
         }
         self.checkpoint().await

@@ -4,12 +4,14 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::fs::{self, File};
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use mfs_proto::ContentHasher;
 use serde::{Deserialize, Serialize};
 
-use super::{Record, blocks};
+use super::{MIN_REMEMBERED_BYTES, Record, block_hashes, blocks};
 
 /// Well under the usual limit of 1,024 descriptors.
 const MAX_OPEN_BLOBS: usize = 128;
@@ -39,6 +41,25 @@ impl BlobDirectory {
         blocks::read(&File::open(self.path(blob))?, offset, buffer)
     }
 
+    /// Gives `hasher` a range that a version holds. With `recall`, blocks' hashes are remembered.
+    pub fn hash(
+        &self,
+        blob: BlobId,
+        range: Range<u64>,
+        recall: bool,
+        hasher: &mut ContentHasher,
+    ) -> io::Result<()> {
+        let file = File::open(self.path(blob))?;
+        let mut options = File::options();
+        options.read(true).write(true).create(range.end - range.start >= MIN_REMEMBERED_BYTES);
+        let memory = recall.then(|| options.open(self.hashes_path(blob)).ok()).flatten();
+        // If the blob was deleted just before they were made, nothing else would remove them.
+        if memory.is_some() && !self.path(blob).exists() {
+            self.delete(&[blob])?;
+        }
+        block_hashes::hash(&file, memory.as_ref(), range, hasher)
+    }
+
     /// Makes the blobs' bytes and names survive a power cut.
     pub fn sync(&self, blobs: &[BlobId]) -> io::Result<()> {
         let directory = File::open(&self.0)?;
@@ -52,7 +73,8 @@ impl BlobDirectory {
     }
 
     pub fn delete(&self, blobs: &[BlobId]) -> io::Result<()> {
-        blobs.iter().try_for_each(|&blob| unless_missing(fs::remove_file(self.path(blob))))
+        let mut paths = blobs.iter().flat_map(|&blob| [self.path(blob), self.hashes_path(blob)]);
+        paths.try_for_each(|path| unless_missing(fs::remove_file(path)))
     }
 
     /// How much more data the disk can take.
@@ -63,6 +85,10 @@ impl BlobDirectory {
 
     fn path(&self, blob: BlobId) -> PathBuf {
         self.0.join(blob.0.to_string())
+    }
+
+    fn hashes_path(&self, blob: BlobId) -> PathBuf {
+        self.path(blob).with_extension("hashes")
     }
 }
 
@@ -93,11 +119,12 @@ impl Blobs {
     }
 
     pub fn create(&mut self) -> io::Result<BlobId> {
-        let blob = BlobId(self.last.0 + 1);
-        // A power cut can leave a blob that nothing records, whose number then comes up again.
-        self.file(blob, File::options().create(true).truncate(true))?;
-        self.last = blob;
-        Ok(blob)
+        self.add(|this, blob| this.file(blob, File::options().create_new(true)).map(drop))
+    }
+
+    /// A second name for a finished blob, so that two files can each own it.
+    pub fn link(&mut self, old: BlobId) -> io::Result<BlobId> {
+        self.add(|this, new| fs::hard_link(this.directory.path(old), this.directory.path(new)))
     }
 
     pub fn read(&mut self, blob: BlobId, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -122,6 +149,20 @@ impl Blobs {
 
     pub fn drain_records(&mut self, into: &mut Vec<Record>) {
         into.append(&mut self.records);
+    }
+
+    fn add(&mut self, make: impl Fn(&mut Self, BlobId) -> io::Result<()>) -> io::Result<BlobId> {
+        let blob = BlobId(self.last.0 + 1);
+        match make(self, blob) {
+            // A power cut can leave a blob that nothing records, whose number then comes up again.
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                self.directory.delete(&[blob])?;
+                make(self, blob)?;
+            }
+            made => made?,
+        }
+        self.last = blob;
+        Ok(blob)
     }
 
     fn file(&mut self, blob: BlobId, options: &mut fs::OpenOptions) -> io::Result<&File> {

@@ -78,7 +78,7 @@ fn check(slot: &[u8]) -> io::Result<()> {
 }
 
 /// Leaves the part of `buffer` that is past the end of the file as it is.
-fn read_up_to_end(file: &File, mut position: u64, mut buffer: &mut [u8]) -> io::Result<()> {
+pub fn read_up_to_end(file: &File, mut position: u64, mut buffer: &mut [u8]) -> io::Result<()> {
     while !buffer.is_empty() {
         match file.read_at(buffer, position)? {
             0 => break,

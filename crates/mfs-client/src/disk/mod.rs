@@ -6,6 +6,7 @@
 //! that order, so after a power cut no row speaks of bytes that are not there.
 
 mod blobs;
+mod block_hashes;
 mod blocks;
 mod database;
 mod record;
@@ -13,6 +14,7 @@ mod state_directory;
 mod tail;
 
 pub use blobs::{BlobDirectory, BlobId, Blobs};
+pub use block_hashes::MIN_REMEMBERED_BYTES;
 pub use database::Database;
 pub use record::{Batch, EntryRow, NodeRow, Record};
 pub use state_directory::{ClaimError, StateDirectory};

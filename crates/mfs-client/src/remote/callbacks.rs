@@ -9,7 +9,7 @@ use futures::stream::FuturesUnordered;
 use mfs_proto::{Callback, Changes, decode, encode};
 use tokio::time::Instant;
 
-use super::tokens;
+use super::{codec, tokens};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
 use crate::state::{Lane, conflicts, feed, sharing};
@@ -40,9 +40,10 @@ pub(super) async fn apply(cache: &Cache, changes: Changes) -> Result<()> {
 }
 
 async fn answer(cache: &Cache, call: atp::Request) -> Result<()> {
+    let request = decode(&codec::decompress(call.body().clone()).await?)?;
     tokio::select! {
         biased;
-        reply = respond(cache, decode(call.body())?) => call.reply(reply?),
+        reply = respond(cache, request) => call.reply(reply?),
         () = call.cancelled() => {}
     }
     Ok(())

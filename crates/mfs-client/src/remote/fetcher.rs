@@ -7,16 +7,17 @@ use std::time::Duration;
 
 use atp::Priority;
 use futures::FutureExt;
-use futures::future::{BoxFuture, OptionFuture, Shared};
+use futures::future::{BoxFuture, OptionFuture, Shared, try_join_all};
 use mfs_proto::limits::MAX_RANGE_BYTES;
 use mfs_proto::{Fetched, FileId, Listing, Request, Response, Seen, priority};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
-use super::{Link, wait_for_server};
+use super::refresh::Refresher;
+use super::{Link, Urgency, wait_for_server};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
-use crate::state::{State, Window, feed, files};
+use crate::state::{State, Window, feed, fetches};
 
 /// A range holds about this much of the link's time, so the first bytes of a read come early.
 const RANGE_TIME: Duration = Duration::from_millis(50);
@@ -28,6 +29,9 @@ const SERVER_TIME: Duration = Duration::from_millis(100);
 const MIN_WINDOW_BYTES: u64 = 256 << 10;
 const MAX_WINDOW_BYTES: u64 = 16 << 20;
 
+/// Read-ahead must not push out of a small cache what has yet to be read.
+const CACHE_SHARE: u64 = 8;
+
 /// Bounds the memory that a server can make a listing take.
 const MAX_DIRECTORY_ENTRIES: usize = 4_000_000;
 
@@ -38,6 +42,7 @@ type Flight = Shared<BoxFuture<'static, Result<()>>>;
 pub struct Fetcher {
     cache: Arc<Cache>,
     link: Arc<Link>,
+    refresher: Arc<Refresher>,
     listings: Mutex<HashMap<FileId, Flight>>,
     ranges: Mutex<HashMap<FileId, Vec<RangeFlight>>>,
 }
@@ -46,12 +51,20 @@ pub struct Fetcher {
 struct RangeFlight {
     file: Seen,
     range: Range<u64>,
+    urgency: Urgency,
     flight: Flight,
 }
 
 impl Fetcher {
     pub fn new(cache: Arc<Cache>, link: Arc<Link>) -> Arc<Self> {
-        Arc::new(Self { cache, link, listings: Mutex::default(), ranges: Mutex::default() })
+        let refresher = Refresher::new(cache.clone(), link.clone());
+        Arc::new(Self {
+            cache,
+            link,
+            refresher,
+            listings: Mutex::default(),
+            ranges: Mutex::default(),
+        })
     }
 
     pub async fn listing(self: &Arc<Self>, directory: FileId) -> Result<()> {
@@ -72,7 +85,7 @@ impl Fetcher {
     /// Starts on `range`, and waits for its first bytes or for news that replaces `file`.
     pub async fn bytes(self: &Arc<Self>, file: Seen, range: Range<u64>) -> Result<()> {
         if range.is_empty() {
-            return self.fetch_range(file, range, priority::FETCH).await;
+            return self.fetch_range(file, range, &priority::FETCH.into()).await;
         }
         let window = self.window();
         let end = range.end.min(range.start + window.full_bytes);
@@ -84,11 +97,11 @@ impl Fetcher {
 
     /// Starts to fetch what a read needs, and what its reader is likely to want next.
     pub fn read_ahead(self: &Arc<Self>, id: FileId, read: Range<u64>) {
-        if !matches!(self.cache.with(|state| files::missing(state, id)), Ok(Some(_))) {
+        if !matches!(self.cache.with(|state| fetches::missing(state, id)), Ok(Some(_))) {
             return;
         }
         let window = self.window();
-        let advice = self.cache.with(|state| files::advise(state, id, read.clone(), window));
+        let advice = self.cache.with(|state| fetches::advise(state, id, read.clone(), window));
         if let Ok(Some((file, advice))) = advice {
             let priority = if advice.is_urgent { priority::FETCH } else { priority::FETCH_MORE };
             self.start(file, read, priority);
@@ -111,24 +124,37 @@ impl Fetcher {
         let range_bytes = self.range_bytes();
         let mut ranges = self.ranges.lock();
         let gaps =
-            self.cache.with(|state| files::gaps(state, file, wanted.clone())).unwrap_or_default();
+            self.cache.with(|state| fetches::gaps(state, file, wanted.clone())).unwrap_or_default();
         let mut gaps: RangeSet<u64> = gaps.into_iter().collect();
         for coming in ranges.get(&file.id).into_iter().flatten().filter(|it| it.file == file) {
             gaps.remove(coming.range.clone());
+            if coming.range.start < wanted.end && wanted.start < coming.range.end {
+                coming.urgency.raise(priority);
+            }
         }
         for gap in gaps {
             for offset in gap.clone().step_by(range_bytes as usize) {
                 let range = offset..gap.end.min(offset + range_bytes);
-                let flight = launch(self.clone().fly(file, range.clone(), priority));
-                ranges.entry(file.id).or_default().push(RangeFlight { file, range, flight });
+                let urgency = Urgency::from(priority);
+                let flight = launch(self.clone().fly(file, range.clone(), urgency.clone()));
+                ranges.entry(file.id).or_default().push(RangeFlight {
+                    file,
+                    range,
+                    urgency,
+                    flight,
+                });
             }
         }
         let is_first = |it: &&RangeFlight| it.file == file && it.range.contains(&wanted.start);
         Some(ranges.get(&file.id)?.iter().find(is_first)?.flight.clone())
     }
 
-    async fn fly(self: Arc<Self>, file: Seen, range: Range<u64>, priority: Priority) -> Result<()> {
-        let outcome = self.fetch_range(file, range.clone(), priority).await;
+    async fn fly(self: Arc<Self>, file: Seen, range: Range<u64>, urgency: Urgency) -> Result<()> {
+        self.refresher.reuse(file, &range, &urgency).await;
+        let gaps =
+            self.cache.with(|state| fetches::gaps(state, file, range.clone())).unwrap_or_default();
+        let fetches = gaps.into_iter().map(|gap| self.fetch_range(file, gap, &urgency));
+        let outcome = try_join_all(fetches).await.map(drop);
         let mut ranges = self.ranges.lock();
         let flights = ranges.entry(file.id).or_default();
         flights.retain(|it| it.file != file || it.range != range);
@@ -138,16 +164,21 @@ impl Fetcher {
         outcome
     }
 
-    async fn fetch_range(&self, file: Seen, range: Range<u64>, priority: Priority) -> Result<()> {
+    async fn fetch_range(&self, file: Seen, range: Range<u64>, urgency: &Urgency) -> Result<()> {
         let (offset, length) = (range.start, (range.end - range.start) as u32);
         let request = Request::Fetch { file, offset, length };
-        let Response::Fetched(fetched) = self.link.call(priority, &request).await? else {
+        let Response::Fetched(fetched) = self.link.call(urgency.clone(), &request).await? else {
             return Err(Error::unexpected_reply());
         };
         let cache = &self.cache;
         match fetched {
             Fetched::Bytes(bytes) if bytes.len() == length as usize => {
-                return cache.run(|state| files::fill(state, file, offset, &bytes)).await;
+                cache.run(|state| fetches::fill(state, file, offset, &bytes)).await?;
+                self.refresher.conclude(file);
+            }
+            Fetched::Hole(end) if end >= range.end => {
+                cache.run(|state| fetches::fill_hole(state, file, offset..end)).await?;
+                self.refresher.conclude(file);
             }
             Fetched::Changed(now, moment) if now.id == file.id => {
                 cache.run(|state| feed::adopt(state, &now, moment)).await?;
@@ -162,7 +193,7 @@ impl Fetcher {
             Fetched::Stalled(older) => {
                 return Err(Error::NeverArrived(older.filter(|it| it.version != file.version)));
             }
-            Fetched::Bytes(_) | Fetched::Changed(..) => return Err(Error::unexpected_reply()),
+            _ => return Err(Error::unexpected_reply()),
         }
         Ok(())
     }
@@ -195,8 +226,10 @@ impl Fetcher {
 
     fn window(&self) -> Window {
         let round_trip = self.link.estimate().map_or(Duration::ZERO, |link| link.rtt);
-        let full_bytes = (self.bytes_in(WINDOW_ROUND_TRIPS * round_trip + SERVER_TIME))
-            .clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES);
+        let time =
+            (WINDOW_ROUND_TRIPS * round_trip + SERVER_TIME).mul_f64(self.link.gains().receiving);
+        let room = self.cache.with(|state| state.tree.cache_limit_bytes()) / CACHE_SHARE;
+        let full_bytes = self.bytes_in(time).min(room).clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES);
         let initial_bytes = self.bytes_in(2 * round_trip).clamp(MIN_RANGE_BYTES, full_bytes);
         Window { initial_bytes, full_bytes }
     }

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::codec::{Codec, Gains};
 use super::{Traffic, Urgency};
 use crate::error::{Error, Result};
 
@@ -56,6 +57,7 @@ pub struct Link {
     interest: Notify,
     uses_priorities: bool,
     traffic: Mutex<Traffic>,
+    codec: Codec,
 }
 
 impl Link {
@@ -67,6 +69,7 @@ impl Link {
             interest: Notify::new(),
             uses_priorities,
             traffic: Mutex::default(),
+            codec: Codec::default(),
         }
     }
 
@@ -101,6 +104,7 @@ impl Link {
         let urgency = urgency.into();
         let steering = if self.uses_priorities { &urgency } else { &priority::FETCH.into() };
         let _counted = self.count_call();
+        let request = self.codec.compress(request, connection.link().send_bytes_per_second).await?;
         let reply = loop {
             match steering.steer(|priority| connection.call(priority, request.clone())).await {
                 Ok(reply) => break reply,
@@ -114,7 +118,7 @@ impl Link {
         let (priority, bytes) = (urgency.get(), request.len() + reply.body.len());
         tracing::trace!(?priority, timing = ?reply.timing, bytes, "answered");
         self.traffic.lock().add(priority, bytes, reply.timing);
-        match decode(&reply.body)? {
+        match decode(&self.codec.decompress(reply.body).await?)? {
             Response::Failed(failure) => Err(failure.into()),
             Response::Refused(refusal) => Err(refusal.into()),
             response => Ok(response),
@@ -136,6 +140,10 @@ impl Link {
     pub fn has_heard_within(&self, time: Duration) -> bool {
         let connection = &self.status.borrow().connection;
         connection.as_ref().is_some_and(|it| !it.is_closed() && it.silence() < time)
+    }
+
+    pub fn gains(&self) -> Gains {
+        self.codec.gains()
     }
 
     pub fn traffic(&self) -> Traffic {

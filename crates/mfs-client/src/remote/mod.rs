@@ -5,9 +5,12 @@
 
 mod announcer;
 mod callbacks;
+mod codec;
 mod dialer;
 mod fetcher;
+mod job;
 mod link;
+mod refresh;
 pub mod session;
 pub mod tokens;
 mod traffic;

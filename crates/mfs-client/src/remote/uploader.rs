@@ -1,6 +1,5 @@
 //! Sends the bytes of announced versions, keeping just enough in flight to fill the link.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,17 +8,14 @@ use futures::StreamExt;
 use futures::future::{AbortHandle, abortable};
 use futures::stream::FuturesUnordered;
 use mfs_proto::limits::MAX_RANGE_BYTES;
-use mfs_proto::{
-    ContentHash, ContentHasher, Data, FileId, Part, Receipt, Request, Response, Sequence, Version,
-    encode, priority,
-};
+use mfs_proto::{Receipt, Version, delta, priority};
 use tokio::time::{Instant, sleep_until};
 
+use super::job::{Channel, Job, Outcome};
 use super::{Link, Urgency};
 use crate::cache::Cache;
-use crate::disk::{BlobDirectory, blocking};
 use crate::error::{Error, Result};
-use crate::state::{Assignment, Lane, Layout, Share, Source, State, saves};
+use crate::state::{Lane, Share, State, saves};
 
 /// A request holds this much of the link's time, so whatever jumps the line waits little.
 const REQUEST_TIME: Duration = Duration::from_millis(50);
@@ -42,7 +38,7 @@ pub async fn run(cache: &Cache, link: &Link, connection: &Connection) -> Result<
         progress.mark_unchanged();
         cache.with(|state| flights.retain_mut(|flight| flight.review(state)));
 
-        let (share, window_bytes) = measure(connection.link());
+        let (share, window_bytes) = measure(connection.link(), link.gains().sending);
         let mut is_line_empty = false;
         while has_room(&flights, cache.with(|state| state.uploads.next_lane()), window_bytes) {
             let Some(job) = cache.with(|state| Job::next(state, share)) else {
@@ -51,7 +47,8 @@ pub async fn run(cache: &Cache, link: &Link, connection: &Connection) -> Result<
             };
             let (versions, bytes, lane) = (job.versions(), job.bytes(), job.lane);
             let urgency = Urgency::from(priority_of(lane));
-            let request = job.send(cache.blobs().clone(), link, connection, urgency.clone());
+            let request =
+                job.send(Channel { link, connection, urgency: urgency.clone() }, cache.blobs());
             let (request, handle) = abortable(request);
             flights.push(Flight { versions: versions.clone(), bytes, lane, urgency, handle });
             requests.push(async move { (versions, request.await) });
@@ -63,8 +60,8 @@ pub async fn run(cache: &Cache, link: &Link, connection: &Connection) -> Result<
             () = sleep_until(wake.unwrap_or_else(Instant::now)), if wake.is_some() => {}
             Some((versions, outcome)) = requests.next() => {
                 flights.retain(|flight| !Arc::ptr_eq(&flight.versions, &versions));
-                if let Ok(receipts) = outcome {
-                    note_receipts(cache, receipts?).await?;
+                if let Ok(outcomes) = outcome {
+                    note_outcomes(cache, outcomes?).await?;
                 }
             }
         }
@@ -85,26 +82,32 @@ fn priority_of(lane: Lane) -> Priority {
     }
 }
 
-fn measure(link: atp::Link) -> (Share, u64) {
-    let bytes_in = |time: Duration| (link.send_bytes_per_second as f64 * time.as_secs_f64()) as u64;
+/// Sizes are of data before compression, which stretches the link by `gain`.
+fn measure(link: atp::Link, gain: f64) -> (Share, u64) {
+    let rate = link.send_bytes_per_second as f64 * gain;
+    let bytes_in = |time: Duration| (rate * time.as_secs_f64()) as u64;
     let window = bytes_in(2 * link.rtt + SERVER_TIME).clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES);
-    let request_bytes = bytes_in(REQUEST_TIME).clamp(MIN_REQUEST_BYTES, MAX_RANGE_BYTES.into());
-    (Share { request_bytes, turn_bytes: bytes_in(TURN_TIME).max(window) }, window)
+    let share = Share {
+        request_bytes: bytes_in(REQUEST_TIME).clamp(MIN_REQUEST_BYTES, MAX_RANGE_BYTES.into()),
+        turn_bytes: bytes_in(TURN_TIME).max(window),
+        offer_bytes: delta::break_even_bytes(link.send_bytes_per_second, link.rtt),
+    };
+    (share, window)
 }
 
-async fn note_receipts(cache: &Cache, receipts: Vec<(Version, Result<Receipt>)>) -> Result<()> {
+async fn note_outcomes(cache: &Cache, outcomes: Vec<(Version, Outcome)>) -> Result<()> {
     let now = Instant::now();
-    for (version, receipt) in receipts {
-        let staged = match receipt {
-            Ok(Receipt::Settled) => {
-                cache.run(|state| saves::settle(state, version)).await?;
-                continue;
+    for (version, outcome) in outcomes {
+        let answered = |staged| cache.with(|state| state.uploads.answered(version, staged, now));
+        match outcome {
+            Outcome::Held(ranges) => cache.with(|state| state.uploads.offered(version, ranges)),
+            Outcome::Receipt(Receipt::Settled) => {
+                cache.run(|it| saves::settle(it, version)).await?
             }
-            Ok(Receipt::Staged(bytes)) => Ok(bytes),
-            Ok(Receipt::Failed(failure)) => Err(Error::Server(failure)),
-            Err(error) => Err(error),
-        };
-        cache.with(|state| state.uploads.answered(version, staged, now));
+            Outcome::Receipt(Receipt::Staged(bytes)) => answered(Ok(bytes)),
+            Outcome::Receipt(Receipt::Failed(failure)) => answered(Err(Error::Server(failure))),
+            Outcome::Failed(error) => answered(Err(error)),
+        }
     }
     cache.note_progress();
     Ok(())
@@ -130,103 +133,4 @@ impl Flight {
         self.urgency.raise(priority_of(lane));
         true
     }
-}
-
-/// One request, with all that it takes to read its parts without the state's lock.
-struct Job {
-    after: Sequence,
-    lane: Lane,
-    parts: Vec<(Assignment, Arc<Layout>)>,
-}
-
-impl Job {
-    fn next(state: &mut State, share: Share) -> Option<Self> {
-        let State { uploads, tree, .. } = state;
-        let layout_of = |file: FileId, version: Version| {
-            let unsent = &tree.node(file).ok()?.body.unsent;
-            unsent.iter().find(|it| it.content.version == version).map(|it| &it.layout)
-        };
-        let parts = uploads
-            .assign(share, Instant::now(), |file, version| Some(&**layout_of(file, version)?));
-        let after = uploads.last_announcement(&parts);
-        let with_layout = |part: Assignment| {
-            let layout = layout_of(part.file, part.version).cloned().unwrap_or_default();
-            (part, layout)
-        };
-        let parts: Vec<_> = parts.into_iter().map(with_layout).collect();
-        Some(Self { after, lane: parts.first()?.0.lane, parts })
-    }
-
-    fn versions(&self) -> Arc<[Version]> {
-        self.parts.iter().map(|(part, _)| part.version).collect()
-    }
-
-    fn bytes(&self) -> u64 {
-        let data = self.parts.iter().filter(|(part, _)| !part.is_hole);
-        data.map(|(part, _)| part.range.end - part.range.start).sum()
-    }
-
-    /// Fails only if the session should end. What concerns one version is in its receipt.
-    async fn send(
-        self,
-        blobs: BlobDirectory,
-        link: &Link,
-        connection: &Connection,
-        urgency: Urgency,
-    ) -> Result<Vec<(Version, Result<Receipt>)>> {
-        let (request, sent, mut receipts) = blocking(move || {
-            let (mut parts, mut unreadable) = (Vec::new(), Vec::new());
-            for (part, layout) in &self.parts {
-                match read_part(part, layout, &blobs) {
-                    Ok(part) => parts.push(part),
-                    Err(error) => unreadable.push((part.version, Err(error.into()))),
-                }
-            }
-            let sent: Vec<Version> = parts.iter().map(|part| part.version).collect();
-            Ok((encode(&Request::Store { after: self.after, parts }), sent, unreadable))
-        })
-        .await?;
-        match link.call_on(connection, urgency, request).await {
-            Ok(Response::Stored(answers)) if answers.len() == sent.len() => {
-                receipts.extend(sent.into_iter().zip(answers.into_iter().map(Ok)));
-            }
-            Ok(_) => return Err(Error::unexpected_reply()),
-            Err(error @ Error::Server(_)) => {
-                receipts.extend(sent.into_iter().map(|version| (version, Err(error.clone()))));
-            }
-            Err(error) => return Err(error),
-        }
-        Ok(receipts)
-    }
-}
-
-fn read_part(part: &Assignment, layout: &Layout, blobs: &BlobDirectory) -> io::Result<Part> {
-    let range = part.range.clone();
-    let data = match part.is_hole {
-        true => Data::Zeros(range.end - range.start),
-        false => Data::Bytes(layout.read(range.clone(), |b, at, to| blobs.read(b, at, to))?.into()),
-    };
-    let hash = match (&data, part.hash_of_size) {
-        (_, None) => None,
-        (Data::Bytes(all), Some(size)) if all.len() as u64 == size => Some(ContentHash::of(all)),
-        (_, Some(size)) => Some(hash(layout, size, blobs)?),
-    };
-    Ok(Part { version: part.version, offset: range.start, data, hash })
-}
-
-fn hash(layout: &Layout, size: u64, blobs: &BlobDirectory) -> io::Result<ContentHash> {
-    let mut hasher = ContentHasher::default();
-    let mut buffer = vec![0; MAX_RANGE_BYTES as usize];
-    for (piece, source) in layout.pieces(0..size) {
-        let Source::Blob(blob) = source else {
-            hasher.update_with_zeros(piece.end - piece.start);
-            continue;
-        };
-        for offset in piece.clone().step_by(buffer.len()) {
-            let bytes = &mut buffer[..(piece.end - offset).min(MAX_RANGE_BYTES.into()) as usize];
-            blobs.read(blob, offset, bytes)?;
-            hasher.update(bytes);
-        }
-    }
-    Ok(hasher.finish())
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use mfs_proto::{Content, Sequence, Timestamp, Version};
@@ -40,16 +41,20 @@ pub struct Draft {
     pub layout: Layout,
     /// A `close` has returned, so this must survive a crash.
     pub flushed: bool,
+    /// Blobs up to this one hold the base's bytes.
+    pub inherited: BlobId,
     blob: Option<BlobId>,
 }
 
 /// A version that the server does not have yet.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Unsent {
     pub content: Content,
     pub layout: Arc<Layout>,
     /// Its nearest ancestor that was not superseded.
     pub base: Version,
+    /// Blobs up to this one hold that ancestor's bytes.
+    pub inherited: BlobId,
     /// Its announcement.
     pub sequence: Sequence,
 }
@@ -66,6 +71,9 @@ pub struct Body {
     pub base: Option<Cached>,
     /// The blobs that this file owns, and the bytes written to each.
     blobs: BTreeMap<BlobId, u64>,
+    /// Where a version's fetched ranges go. Every other blob but the draft's is finished.
+    #[serde(skip)]
+    filling: Option<(Version, BlobId)>,
 }
 
 impl Body {
@@ -94,19 +102,55 @@ impl Body {
         self.draft.is_some() || !self.unsent.is_empty()
     }
 
-    /// Stores a fetched range of `content`.
+    /// Stores a fetched range of `content`, in blobs of about `blob_bytes`.
     pub fn fill(
         &mut self,
         blobs: &mut Blobs,
         content: Content,
-        offset: u64,
-        bytes: &[u8],
+        (offset, bytes): (u64, &[u8]),
+        blob_bytes: u64,
     ) -> io::Result<()> {
         let mut layout = self.layout_of(content.version).cloned().unwrap_or_default();
-        let existing = layout.blob_pieces().next().map(|(_, blob)| blob);
-        let blob = existing.map_or_else(|| add_blob(&mut self.blobs, blobs), Ok)?;
+        let has_room = |blob: &BlobId| self.blobs.get(blob).is_some_and(|used| *used < blob_bytes);
+        let blob = match self.filling {
+            Some((version, blob)) if version == content.version && has_room(&blob) => blob,
+            _ => add_blob(&mut self.blobs, blobs)?,
+        };
+        self.filling = Some((content.version, blob));
         put(&mut self.blobs, blobs, &mut layout, blob, offset, bytes)?;
         self.advance(Cached { content, layout });
+        Ok(())
+    }
+
+    pub fn fill_with_zeros(&mut self, content: Content, range: Range<u64>) {
+        let mut layout = self.layout_of(content.version).cloned().unwrap_or_default();
+        layout.set(range, Source::Zeros);
+        self.advance(Cached { content, layout });
+    }
+
+    /// Keeps only the ranges of the cached version that were fetched last.
+    pub fn shed_down_to(&mut self, limit_bytes: u64) {
+        let Some(cached) = &mut self.cached else { return };
+        (self.previous, self.base) = (None, None);
+        let mut kept_bytes = 0;
+        for (blob, bytes) in self.blobs.iter().rev() {
+            if kept_bytes >= limit_bytes {
+                return cached.layout.forget_through(*blob);
+            }
+            kept_bytes += bytes;
+        }
+    }
+
+    /// Takes on another file's version, without copying it.
+    pub fn borrow(&mut self, blobs: &mut Blobs, other: &Cached) -> io::Result<()> {
+        let (mut layout, mut twins) = (other.layout.clone(), BTreeMap::new());
+        for (piece, blob) in other.layout.blob_pieces() {
+            let twin = twins.get(&blob).copied().map_or_else(|| blobs.link(blob), Ok)?;
+            twins.insert(blob, twin);
+            *self.blobs.entry(twin).or_default() += piece.end - piece.start;
+            layout.set(piece, Source::Blob(twin));
+        }
+        self.advance(Cached { content: other.content, layout });
         Ok(())
     }
 
@@ -133,7 +177,14 @@ impl Body {
             Some(_) => Layout::default(),
             None => self.layout_of(base.version).cloned().unwrap_or_default(),
         };
-        self.draft.get_or_insert(Draft { content: base, layout, flushed: false, blob: None })
+        let inherited = layout.blob_pieces().map(|(_, blob)| blob).max().unwrap_or_default();
+        self.draft.get_or_insert(Draft {
+            content: base,
+            layout,
+            flushed: false,
+            inherited,
+            blob: None,
+        })
     }
 
     /// Whether the next write makes a blob, which must be recorded.

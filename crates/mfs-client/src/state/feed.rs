@@ -11,10 +11,13 @@ use mfs_proto::{
 };
 
 use super::log::Key;
-use super::{Node, Stale, State, Step, sharing};
+use super::{Node, Stale, State, Step, fetches, sharing};
 
 /// A user who has this many unread does not need to hear of more.
 const MAX_NOTICES: usize = 256;
+
+/// An editor that moves a file aside uses its name again at once.
+const MAX_VACANCIES: usize = 1024;
 
 /// How far the callbacks have brought the cache.
 #[derive(Debug, Default)]
@@ -28,6 +31,8 @@ pub struct Feed {
     missed: HashMap<FileId, Vec<Arc<Changes>>>,
     /// The files that show an older version than their newest.
     stand_ins: BTreeSet<FileId>,
+    /// Names that have lately been freed, and the files that had them.
+    vacated: HashMap<Place, FileId>,
 }
 
 impl Feed {
@@ -55,6 +60,13 @@ impl Feed {
     /// Notes that something from this moment is being used.
     fn note(&mut self, moment: Moment) {
         (self.due, self.latest) = (self.due.max(moment.due), self.latest.max(moment.journal));
+    }
+
+    fn note_vacancy(&mut self, place: &Place, former: FileId) {
+        if self.vacated.len() >= MAX_VACANCIES {
+            self.vacated.clear();
+        }
+        self.vacated.insert(place.clone(), former);
     }
 
     /// Stops holding opens back for a callback that is not coming soon.
@@ -244,11 +256,17 @@ fn adopt_entry(
         state.stale.push(Stale::Entry(place.clone()));
     }
     match file {
-        Some(attributes) => name_file(state, place, attributes, moment)?,
-        None if held.is_some() => state.tree.set_entry(place, None)?,
-        None => {}
+        Some(attributes) => {
+            name_file(state, place, attributes, moment)?;
+            let former = held.or_else(|| state.feed.vacated.remove(place));
+            let former = former.filter(|former| *former != attributes.id);
+            former.map_or(Ok(()), |former| fetches::succeed(state, attributes.id, former))
+        }
+        None => held.map_or(Ok(()), |former| {
+            state.feed.note_vacancy(place, former);
+            state.tree.set_entry(place, None)
+        }),
     }
-    Ok(())
 }
 
 fn name_file(state: &mut State, at: &Place, attributes: &Attributes, moment: Moment) -> Step<()> {

@@ -3,14 +3,12 @@
 use std::ops::Range;
 
 use mfs_proto::limits::MAX_FILE_BYTES;
-use mfs_proto::{Content, FileId, Kind, Seen, Timestamp, Version};
+use mfs_proto::{Content, FileId, Kind, Timestamp, Version};
 use rustix::io::Errno;
 
 use super::drafts::{FOLLOWING_TIME, QUIET_TIME};
 use super::names::NewAttributes;
-use super::read_ahead::Advice;
-use super::{Layout, Need, Node, Stale, State, Step, Stop, Tree, Window, names, saves, sharing};
-use crate::error::Error;
+use super::{Layout, Need, Node, Stale, State, Step, Tree, names, saves, sharing};
 
 /// The first write to a file up to this size checks all of it, which takes a few milliseconds.
 const MAX_CHECKED_BYTES: u64 = 8 << 20;
@@ -192,110 +190,7 @@ fn start_change(state: &mut State, id: FileId, kept: u64) -> Step<Timestamp> {
     Ok(now)
 }
 
-/// The version that programs see, if some of it is not here.
-pub fn missing(state: &State, id: FileId) -> Step<Option<Seen>> {
-    let node = state.tree.node(id)?;
-    let is_file = node.attributes.kind == Kind::File;
-    Ok((is_file && present(node, 0..node.content().size).is_err()).then(|| node.seen()))
-}
-
-/// Notes a read of a file that is not all here, and says what to fetch for it.
-pub fn advise(
-    state: &mut State,
-    id: FileId,
-    read: Range<u64>,
-    window: Window,
-) -> Step<Option<(Seen, Advice)>> {
-    let Some(file) = missing(state, id)? else { return Ok(None) };
-    Ok(Some((file, state.tree.node_mut_unrecorded(id)?.read_ahead.advise(read, window))))
-}
-
-/// The parts of `range` that are still to be fetched. None, if `file` is not the version shown.
-pub fn gaps(state: &State, file: Seen, range: Range<u64>) -> Step<Vec<Range<u64>>> {
-    let node = state.tree.node(file.id)?;
-    if node.seen() != file || node.body.draft.is_some() {
-        return Ok(Vec::new());
-    }
-    let nothing = Layout::default();
-    let layout = node.body.layout_of(file.version).unwrap_or(&nothing);
-    Ok(layout.gaps(&clip(range, node.content())).collect())
-}
-
-/// Stores a range that was fetched, if it is still wanted.
-pub fn fill(state: &mut State, file: Seen, offset: u64, bytes: &[u8]) -> Step<()> {
-    if gaps(state, file, offset..offset + bytes.len() as u64)?.is_empty() {
-        return Ok(());
-    }
-    state.check_room(bytes.len())?;
-    let node = state.tree.node_mut(file.id)?;
-    let content = node.content();
-    Ok(node.body.fill(&mut state.blobs, content, offset, bytes)?)
-}
-
-/// A version that is not all here, and which may turn out not to be had.
-#[derive(Debug)]
-pub struct Doubt {
-    pub file: Seen,
-    /// From its first missing byte on.
-    pub missing: Range<u64>,
-    /// An older version that is all here.
-    pub fallback: Option<Content>,
-    /// The server is known to have it, and only the link is in question.
-    pub is_confirmed: bool,
-}
-
-/// Which version an open gives must be decided before the kernel is told its size.
-pub fn doubt(state: &State, id: FileId, access: Access) -> Step<Option<Doubt>> {
-    let node = regular(&state.tree, id)?;
-    let (file, size) = (node.seen(), node.content().size);
-    let is_pending = node.attributes.pending && node.stand_in.is_none();
-    let is_confirmed = !is_pending && node.body.layout_of(file.version).is_some();
-    let fallback = node.body.last_whole().map(|whole| whole.content);
-    let missing = match present(node, 0..size) {
-        _ if file.version == Version::NONE && node.body.draft.is_none() => 0..0,
-        Err(Stop::Need(Need::Bytes(_, missing))) => missing,
-        _ => return Ok(None),
-    };
-    // `touch` opens for writing, and needs no bytes.
-    let is_in_doubt = fallback.is_some() || is_pending || access == Access::Read && !is_confirmed;
-    Ok(is_in_doubt.then_some(Doubt { file, missing, fallback, is_confirmed }))
-}
-
-/// Whether an older version may be shown in place of `file`. It may not under a lock, nor to a
-/// program that may have read some of the newer one.
-pub fn may_fall_back(state: &State, file: Seen) -> Step<bool> {
-    let node = state.tree.node(file.id)?;
-    let may_be_read = node.opens > 0 && node.body.layout_of(file.version).is_some();
-    Ok(!may_be_read && !state.locks.is_locked(file.id))
-}
-
-/// Gives a file that has lost its name, and that one program is just opening, another's bytes.
-pub fn impersonate(state: &mut State, id: FileId, content: Content, bytes: &[u8]) -> Step<()> {
-    state.check_room(bytes.len())?;
-    let node = state.tree.node_mut(id)?;
-    if node.is_named() || node.opens > 1 || node.body.has_unsent_work() {
-        return Err(Error::Gone.into());
-    }
-    let content = Content { size: bytes.len() as u64, ..content };
-    let cached = node.body.store_whole(&mut state.blobs, content, bytes)?;
-    node.body.advance(cached);
-    (node.attributes.content, node.attributes.pending, node.stand_in) = (content, false, None);
-    state.stale.push(Stale::Content(id));
-    Ok(())
-}
-
-/// Drops a file's cached bytes, unless they are open or unsent. Returns whether it did.
-pub fn evict(state: &mut State, id: FileId) -> Step<bool> {
-    let is_idle =
-        |node: &Node| !node.is_in_use() && node.rivalry().is_none() && node.body.disk_bytes() > 0;
-    let can_go = state.tree.find(id)?.is_some_and(is_idle);
-    if can_go {
-        state.tree.node_mut(id)?.body.evict();
-    }
-    Ok(can_go)
-}
-
-fn regular(tree: &Tree, id: FileId) -> Step<&Node> {
+pub(super) fn regular(tree: &Tree, id: FileId) -> Step<&Node> {
     let node = tree.node(id)?;
     match node.attributes.kind {
         Kind::File => Ok(node),
@@ -304,12 +199,12 @@ fn regular(tree: &Tree, id: FileId) -> Step<&Node> {
     }
 }
 
-fn clip(range: Range<u64>, content: Content) -> Range<u64> {
+pub(super) fn clip(range: Range<u64>, content: Content) -> Range<u64> {
     range.start.min(content.size)..range.end.min(content.size)
 }
 
 /// The layout that has all of `range`, unless that is empty.
-fn present(node: &Node, range: Range<u64>) -> Step<Option<&Layout>> {
+pub(super) fn present(node: &Node, range: Range<u64>) -> Step<Option<&Layout>> {
     if range.is_empty() {
         return Ok(None);
     }

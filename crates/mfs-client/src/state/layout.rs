@@ -6,10 +6,11 @@
 use std::io;
 use std::ops::Range;
 
+use mfs_proto::{ContentHash, ContentHasher};
 use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
 
-use crate::disk::BlobId;
+use crate::disk::{BlobDirectory, BlobId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Source {
@@ -34,6 +35,12 @@ impl Layout {
         self.0.remove(size..u64::MAX);
     }
 
+    /// Drops the pieces that are in this blob or an older one.
+    pub fn forget_through(&mut self, last: BlobId) {
+        let old: Vec<_> = self.blob_pieces().filter(|(_, blob)| *blob <= last).collect();
+        old.into_iter().for_each(|(piece, _)| self.0.remove(piece));
+    }
+
     /// The parts of `range` that are not here.
     pub fn gaps<'a>(&'a self, range: &'a Range<u64>) -> impl Iterator<Item = Range<u64>> + 'a {
         self.0.gaps(range).filter(|gap| !gap.is_empty())
@@ -53,6 +60,23 @@ impl Layout {
             Source::Blob(blob) => Some((piece.clone(), *blob)),
             Source::Zeros => None,
         })
+    }
+
+    /// As [`read`](Self::read), for a thread that does not hold the state's lock.
+    pub fn read_from(&self, blobs: &BlobDirectory, range: Range<u64>) -> io::Result<Vec<u8>> {
+        self.read(range, |blob, offset, buffer| blobs.read(blob, offset, buffer))
+    }
+
+    /// The hash of the whole version. With `recall`, blocks that were hashed before are not read.
+    pub fn hash(&self, blobs: &BlobDirectory, size: u64, recall: bool) -> io::Result<ContentHash> {
+        let mut hasher = ContentHasher::default();
+        for (piece, source) in self.pieces(0..size) {
+            match source {
+                Source::Blob(blob) => blobs.hash(blob, piece, recall, &mut hasher)?,
+                Source::Zeros => hasher.update_with_zeros(piece.end - piece.start),
+            }
+        }
+        Ok(hasher.finish())
     }
 
     /// Gathers `range`, which must have no gaps.

@@ -9,6 +9,7 @@ pub mod conflicts;
 mod drafts;
 mod entries;
 pub mod feed;
+pub mod fetches;
 pub mod files;
 mod layout;
 pub mod locks;
@@ -31,11 +32,12 @@ use mfs_proto::{
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
+pub use self::body::{Cached, Unsent};
 pub use self::layout::{Layout, Source};
 pub use self::node::Node;
 pub use self::read_ahead::Window;
 pub use self::stale::Stale;
-pub use self::uploads::{Assignment, Lane, Share};
+pub use self::uploads::{Assignment, Lane, Share, Task};
 use self::{drafts::Drafts, feed::Feed, locks::LockTable, log::UpdateLog};
 use self::{sharing::Haste, tree::Tree, uploads::UploadQueue};
 use crate::disk::{BlobDirectory, BlobId, Blobs, Record};

@@ -7,7 +7,7 @@ use mfs_proto::{
 use rustix::io::Errno;
 
 use super::entries::Cookie;
-use super::{Node, State, Step, conflicts, files, saves, sharing};
+use super::{Node, State, Step, conflicts, fetches, files, saves, sharing};
 
 /// About what one reply to the kernel holds.
 const ENTRIES_PER_READ: usize = 256;
@@ -178,6 +178,9 @@ pub fn rename(state: &mut State, from: &Place, to: &Place, may_replace: bool) ->
     (node.attributes.changed, node.place) = (now, Some(to.clone()));
     let moved = node.seen();
     state.log.append(now, Update::Rename { from: from.clone(), to: to.clone(), moved, replaced });
+    if replaced.is_some() {
+        state.uploads.offer_again(moved.version, state.log.last());
+    }
     sharing::note_update(state, id)
 }
 
@@ -253,7 +256,7 @@ fn set_entry(state: &mut State, at: &Place, file: Option<FileId>, now: Timestamp
 
 /// Takes one name from a file. With the last go its uploads.
 fn unlink(state: &mut State, id: FileId, at: &Place, now: Timestamp) -> Step<Unlinked> {
-    let still_open = state.tree.node(id)?.opens > 0 && files::missing(state, id)?.is_some();
+    let still_open = state.tree.node(id)?.opens > 0 && fetches::missing(state, id)?.is_some();
     let node = state.tree.node_mut(id)?;
     node.attributes.links = node.attributes.links.saturating_sub(1);
     node.attributes.changed = now;

@@ -27,12 +27,14 @@ pub fn cut(state: &mut State, id: FileId) -> Step<()> {
     let sequence = state.log.append(node.attributes.changed, update);
     (node.attributes.content, node.attributes.pending, node.stand_in) = (content, true, None);
 
-    let mut base = base.version;
-    if state.uploads.add(id, content.version, content.size, sequence, base) {
-        base = take_unsent(node, base).map_or(base, |superseded| superseded.base);
+    let (mut base, mut inherited) = (base.version, draft.inherited);
+    if state.uploads.add(id, content.version, content.size, sequence, base)
+        && let Some(superseded) = take_unsent(node, base)
+    {
+        (base, inherited) = (superseded.base, superseded.inherited);
     }
     let layout = Arc::new(draft.layout.clone());
-    node.body.unsent.push(Unsent { content, layout, base, sequence });
+    node.body.unsent.push(Unsent { content, layout, base, inherited, sequence });
     node.body.advance(Cached { content, layout: draft.layout });
     sharing::note_update(state, id)
 }

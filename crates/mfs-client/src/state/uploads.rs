@@ -7,11 +7,14 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::time::Duration;
 
+use mfs_proto::delta::MIN_DESCRIBED_BYTES;
 use mfs_proto::limits::MAX_BATCH_ITEMS;
-use mfs_proto::{FileId, Sequence, Version};
+use mfs_proto::{Failure, FileId, Sequence, Version};
 use tokio::time::Instant;
 
-use super::{Layout, Source};
+pub use self::transfer::Task;
+use self::transfer::Transfer;
+use super::Layout;
 use crate::error::Error;
 
 /// How long an upload that the server could not take rests. It doubles with each failure.
@@ -23,19 +26,20 @@ const LONGEST_REST: Duration = Duration::from_secs(60);
 pub struct Share {
     pub request_bytes: u64,
     pub turn_bytes: u64,
+    /// A version that is larger than this is offered first.
+    pub offer_bytes: u64,
 }
 
-/// One part to send.
+/// One thing to send.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Assignment {
     pub file: FileId,
     pub version: Version,
-    pub range: Range<u64>,
-    /// The range is a hole, and costs nothing to send.
-    pub is_hole: bool,
-    /// If the part carries the hash, the size of the whole version.
-    pub hash_of_size: Option<u64>,
+    pub task: Task,
+    pub cost_bytes: u64,
     pub lane: Lane,
+    /// The server has found the version's hash wrong, so nothing is reused or remembered.
+    pub is_suspect: bool,
 }
 
 /// The first goes first.
@@ -52,7 +56,6 @@ type Position = (Lane, u64);
 #[derive(Debug)]
 struct Upload {
     file: FileId,
-    size: u64,
     announcement: Sequence,
     /// The oldest save that is not on the server until this is.
     first_save: Sequence,
@@ -63,27 +66,17 @@ struct Upload {
     /// It replaced a version that was under way, so it is not itself replaced under way: a file
     /// that is saved again and again still gets through.
     is_protected: bool,
-    sent: u64,
+    transfer: Transfer,
     sent_this_turn: u64,
-    is_hash_sent: bool,
-    staged: u64,
-    parts_in_flight: usize,
     rests: u32,
     resting_until: Option<Instant>,
     failure: Option<Error>,
+    is_suspect: bool,
 }
 
 impl Upload {
-    fn is_all_sent(&self) -> bool {
-        self.is_hash_sent && self.sent == self.size
-    }
-
     fn is_under_way(&self) -> bool {
-        self.resting_until.is_none() && (self.is_hash_sent || self.sent > 0)
-    }
-
-    fn rewind(&mut self) {
-        (self.sent, self.is_hash_sent) = (self.staged, false);
+        self.resting_until.is_none() && self.transfer.has_begun()
     }
 }
 
@@ -114,23 +107,21 @@ impl UploadQueue {
     ) -> bool {
         let mut upload = Upload {
             file,
-            size,
             announcement,
             first_save: announcement,
             saved: Instant::now(),
             position: self.back_of_line(Lane::Private),
             behind: None,
             is_protected: false,
-            sent: 0,
+            transfer: Transfer::new(size),
             sent_this_turn: 0,
-            is_hash_sent: false,
-            staged: 0,
-            parts_in_flight: 0,
             rests: 0,
             resting_until: None,
             failure: None,
+            is_suspect: false,
         };
-        let goes_on = |old: &Upload| old.is_under_way() && (old.is_protected || old.is_all_sent());
+        let goes_on =
+            |old: &Upload| old.is_under_way() && (old.is_protected || old.transfer.is_all_sent());
         let superseded = if self.uploads.get(&base).is_some_and(goes_on) {
             (upload.behind, upload.is_protected) = (Some(base), true);
             None
@@ -200,7 +191,7 @@ impl UploadQueue {
     }
 
     pub fn bytes_left(&self) -> u64 {
-        self.uploads.values().map(|upload| upload.size - upload.staged).sum()
+        self.uploads.values().map(|upload| upload.transfer.bytes_left()).sum()
     }
 
     /// Whether a save up to `through` is still on its way, rather than there or refused.
@@ -260,34 +251,21 @@ impl UploadQueue {
             && let Some(upload) = self.uploads.get_mut(&version)
         {
             let (file, lane) = (upload.file, upload.position.0);
-            let is_small = upload.sent == 0 && upload.size <= share.request_bytes;
-            // Hashing a large file takes a while, so that goes in a request of its own.
-            let is_hash_alone = !upload.is_hash_sent && !is_small;
-            let goes_apart = is_hash_alone || is_small && upload.size > room;
-            if parts.first().is_some_and(|first| goes_apart || first.lane != lane) {
+            let task = upload.transfer.next(share, room, layout_of(file, version));
+            let cost_bytes = upload.transfer.cost(&task);
+            let goes_alone = matches!(task, Task::Offer | Task::Hash);
+            if parts
+                .first()
+                .is_some_and(|first| goes_alone || cost_bytes > room || first.lane != lane)
+            {
                 break;
             }
-            let start = upload.sent;
-            let (end, is_hole) = match () {
-                () if is_hash_alone => (start, false),
-                () if is_small => (upload.size, false),
-                () => next_range(layout_of(file, version), start..upload.size, room),
-            };
-            let hash_of_size = (!upload.is_hash_sent).then_some(upload.size);
-            let cost = if is_hole { 0 } else { end - start };
-            parts.push(Assignment {
-                file,
-                version,
-                range: start..end,
-                is_hole,
-                hash_of_size,
-                lane,
-            });
-            room = if is_hash_alone { 0 } else { room.saturating_sub(cost) };
-            (upload.sent, upload.is_hash_sent) = (end, true);
-            upload.sent_this_turn += cost;
-            upload.parts_in_flight += 1;
-            if upload.is_all_sent() {
+            upload.transfer.start(&task);
+            let is_suspect = upload.is_suspect;
+            parts.push(Assignment { file, version, task, cost_bytes, lane, is_suspect });
+            room = if goes_alone { 0 } else { room - cost_bytes };
+            upload.sent_this_turn += cost_bytes;
+            if !upload.transfer.has_more() {
                 self.line.remove(&upload.position);
             } else if upload.sent_this_turn >= share.turn_bytes {
                 self.end_turn(version);
@@ -307,24 +285,43 @@ impl UploadQueue {
         self.resting.first().map(|(until, _)| *until)
     }
 
+    /// The server has answered an offer, and has these ranges of the version.
+    pub fn offered(&mut self, version: Version, held: Vec<Range<u64>>) {
+        if let Some(upload) = self.uploads.get_mut(&version) {
+            upload.transfer.offered(held);
+            if upload.resting_until.is_none()
+                && !self.unannounced.contains_key(&upload.announcement)
+            {
+                self.join_line(version);
+            }
+        }
+    }
+
+    /// A rename has shown what a version replaces, which may spare the server most of its bytes.
+    pub fn offer_again(&mut self, version: Version, rename: Sequence) {
+        if let Some(upload) = self.uploads.get_mut(&version)
+            && upload.transfer.size > MIN_DESCRIBED_BYTES
+            && upload.resting_until.is_none()
+            && !upload.transfer.is_all_sent()
+        {
+            upload.transfer.offer_again();
+            self.line.remove(&upload.position);
+            self.unannounced.remove(&std::mem::replace(&mut upload.announcement, rename));
+            self.unannounced.insert(rename, version);
+        }
+    }
+
     /// The server answered a part, and has this much of the version or could not take it.
     pub fn answered(&mut self, version: Version, staged: Result<u64, Error>, now: Instant) {
         let Some(upload) = self.uploads.get_mut(&version) else { return };
-        upload.parts_in_flight = upload.parts_in_flight.saturating_sub(1);
         let has_failed = staged.is_err();
-        match staged {
-            Ok(staged) => {
-                upload.staged = staged.min(upload.size);
-                upload.sent = upload.sent.max(upload.staged);
-            }
-            Err(failure) => upload.failure = Some(failure),
-        }
-        if upload.is_all_sent() {
+        upload.transfer.answered(*staged.as_ref().unwrap_or(&0));
+        upload.is_suspect |= matches!(staged, Err(Error::Server(Failure::Invalid(_))));
+        upload.failure = staged.err().or(upload.failure.take());
+        if !upload.transfer.has_more() {
             self.line.remove(&upload.position);
         }
-        // With everything answered and the version not settled, the server has lost some of it.
-        let is_stuck = upload.is_all_sent() && upload.parts_in_flight == 0;
-        if (has_failed || is_stuck) && upload.resting_until.is_none() {
+        if (has_failed || upload.transfer.is_stuck()) && upload.resting_until.is_none() {
             let until = now + (FIRST_REST * (1 << upload.rests.min(16))).min(LONGEST_REST);
             upload.rests += 1;
             upload.resting_until = Some(until);
@@ -346,8 +343,8 @@ impl UploadQueue {
         self.line.clear();
         self.resting.clear();
         for (version, upload) in &mut self.uploads {
-            upload.rewind();
-            (upload.parts_in_flight, upload.resting_until) = (0, None);
+            upload.transfer.rewind();
+            upload.resting_until = None;
             self.unannounced.insert(upload.announcement, *version);
         }
     }
@@ -366,7 +363,7 @@ impl UploadQueue {
     }
 
     fn join_line(&mut self, version: Version) {
-        if let Some(upload) = self.uploads.get(&version) {
+        if let Some(upload) = self.uploads.get(&version).filter(|it| it.transfer.has_more()) {
             self.line.insert(upload.position, version);
         }
     }
@@ -385,7 +382,7 @@ impl UploadQueue {
             && let Some(until) = upload.resting_until.take()
         {
             self.resting.remove(&(until, version));
-            upload.rewind();
+            upload.transfer.rewind();
             self.join_line(version);
         }
     }
@@ -403,13 +400,6 @@ impl UploadQueue {
     }
 }
 
-/// Where the next part of `left` ends, and whether it is a hole.
-fn next_range(layout: Option<&Layout>, left: Range<u64>, room: u64) -> (u64, bool) {
-    match layout.and_then(|layout| layout.pieces(left.clone()).next()) {
-        Some((hole, Source::Zeros)) if hole.end - hole.start >= room => (hole.end, true),
-        _ => (left.end.min(left.start + room), false),
-    }
-}
-
 #[cfg(test)]
 mod tests;
+mod transfer;

@@ -9,7 +9,8 @@ use super::Volume;
 use super::options::Consistency;
 use crate::error::{Error, Result};
 use crate::remote::{Reach, wait_for_server};
-use crate::state::files::{self, Access, Doubt};
+use crate::state::fetches::{self, Doubt};
+use crate::state::files::{self, Access};
 use crate::state::{State, Step, feed};
 
 /// How long an open waits for news, or for a newer version, before it makes do with what is here.
@@ -78,7 +79,7 @@ async fn show_successor(volume: &Volume, id: FileId) -> Result<()> {
         return Err(Error::unexpected_reply());
     };
     wait_for_server(cache, link, |state| state.feed.has_reached(moment.due)).await?;
-    cache.run(|state| files::impersonate(state, id, content, &bytes)).await?;
+    cache.run(|state| fetches::impersonate(state, id, content, &bytes)).await?;
     await_kernel(volume).await;
     Ok(())
 }
@@ -100,7 +101,7 @@ pub(super) async fn fall_back(
     let older = older.filter(|_| volume.options.consistency == Consistency::Available);
     let stand_in = |state: &mut State| match older {
         _ if !state.tree.shows(file) => Ok(()),
-        Some(older) if files::may_fall_back(state, file)? => feed::stand_in(state, file, older),
+        Some(older) if fetches::may_fall_back(state, file)? => feed::stand_in(state, file, older),
         _ => Err(cause.clone().into()),
     };
     volume.cache.run(stand_in).await
@@ -135,7 +136,7 @@ async fn validate(Volume { cache, link, .. }: &Volume, id: FileId) -> Result<()>
 /// Makes sure that the version shown can be read, falling back on the last whole one.
 async fn choose_version(volume: &Volume, id: FileId, access: Access) -> Result<()> {
     let Volume { cache, link, fetcher, .. } = volume;
-    while let Some(doubt) = volume.run(|state| files::doubt(state, id, access)).await? {
+    while let Some(doubt) = volume.run(|state| fetches::doubt(state, id, access)).await? {
         let Doubt { file, missing, fallback, is_confirmed } = doubt;
         let first = missing.start..missing.end.min(missing.start + fetcher.initial_bytes());
         let fetched = match link.reach() {

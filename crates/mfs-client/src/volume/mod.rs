@@ -101,7 +101,13 @@ impl Volume {
     }
 
     pub async fn set_attributes(&self, id: FileId, new: NewAttributes) -> Result<Attributes> {
-        self.update(|state| names::set_attributes(state, id, new)).await
+        if new.size.is_none_or(|size| size == 0) {
+            return self.update(|state| names::set_attributes(state, id, new)).await;
+        }
+        // What is kept must be fetched, and only a writer keeps that from being evicted meanwhile.
+        self.run(|state| files::open(state, id, Access::Write)).await?;
+        let resized = self.run(|state| names::set_attributes(state, id, new)).await;
+        self.update(|state| files::release(state, id, Access::Write)).await.and(resized)
     }
 
     pub async fn open(&self, id: FileId, access: Access) -> Result<()> {

@@ -144,6 +144,17 @@ impl Catalog {
         rows?.iter().map(|row| number(row, 0).map(FileId)).collect()
     }
 
+    /// The files on the disk whose sizes are nearest, `limit` each way, within a factor of two.
+    pub(crate) fn files_of_about(&mut self, size: u64, limit: u32) -> Result<Vec<File>> {
+        self.cache.files.write(&mut self.db)?;
+        let sql = "SELECT * FROM (SELECT record FROM files WHERE size BETWEEN ?1 / 2 AND ?1
+                ORDER BY size DESC LIMIT ?2)
+            UNION ALL SELECT * FROM (SELECT record FROM files WHERE size BETWEEN ?1 + 1 AND ?1 * 2
+                ORDER BY size LIMIT ?2)";
+        let rows = self.db.rows(query(sql).bind(size as i64).bind(limit))?;
+        rows.iter().map(|row| decoded(row, 0)).collect()
+    }
+
     pub(crate) fn slot(&mut self, place: &Place) -> Result<Slot> {
         Ok(self.cache.slots.get(&mut self.db, place)?.unwrap_or_default())
     }

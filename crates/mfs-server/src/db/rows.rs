@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 
+use mfs_proto::delta::MIN_DESCRIBED_BYTES;
 use mfs_proto::{ClientId, FileId, Place, Seen, Version};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -125,6 +126,8 @@ impl Record for File {
     fn bind_indexed(&self, values: &mut Values<'_>) {
         values.push_bind(self.inode().as_ref().map(blob));
         values.push_bind(self.unsaved_by.map(|client| client.0));
+        let size = self.body.as_ref().map(|body| body.content.size);
+        values.push_bind(size.filter(|size| *size > MIN_DESCRIBED_BYTES).map(|size| size as i64));
     }
 
     fn is_worth_keeping(&self) -> bool {

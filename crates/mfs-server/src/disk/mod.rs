@@ -4,15 +4,16 @@
 //! symlinks, so nothing outside can be reached.
 
 mod install;
+mod reader;
 mod stat;
 mod step;
 mod watcher;
 
 use std::collections::{HashSet, VecDeque};
 use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use mfs_proto::{Kind, Name, Space};
@@ -20,6 +21,7 @@ use rustix::fs::{Dir, FileType, Mode, OFlags, chmod, fstat, fstatvfs, open, open
 use rustix::io::Errno;
 
 pub(crate) use install::Landing;
+pub(crate) use reader::Reader;
 pub(crate) use stat::{Inode, Stamp, Stat};
 pub(crate) use step::{Outcome, Step};
 pub(crate) use watcher::{Event, Watcher};
@@ -81,36 +83,6 @@ impl Drop for Loan {
                 tracing::warn!(%error, "cannot restore a mode");
             }
         }
-    }
-}
-
-/// A regular file, open for reading from any thread.
-#[derive(Debug)]
-pub(crate) struct Reader {
-    file: File,
-    home_device: u64,
-    /// The file just before it was opened.
-    pub(crate) found: Stat,
-    /// The same just after, which differs if opening took a [`Loan`].
-    pub(crate) opened: Stat,
-}
-
-impl Reader {
-    /// A range, cut by the end of the file. `None` if the bytes have changed since it was opened.
-    pub(crate) fn read(&self, offset: u64, length: u32) -> io::Result<Option<Vec<u8>>> {
-        let Stat { size, modified, changed, links, .. } = self.opened;
-        let mut bytes = vec![0; size.saturating_sub(offset).min(length.into()) as usize];
-        match self.file.read_exact_at(&mut bytes, offset) {
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(None),
-            read => read?,
-        }
-        let unchanged =
-            Stat::read(&self.file, Path::new(""), self.home_device)?.is_some_and(|now| {
-                // Losing a name moves the change time too.
-                (now.size, now.modified) == (size, modified)
-                    && (now.changed == changed || now.links < links)
-            });
-        Ok(unchanged.then_some(bytes))
     }
 }
 

@@ -4,6 +4,7 @@
 mod admit;
 mod announce;
 pub(crate) mod install;
+pub(crate) mod kin;
 mod observe;
 pub(crate) mod read;
 mod survey;

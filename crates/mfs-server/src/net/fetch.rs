@@ -1,16 +1,22 @@
 //! Reads a range for a client, pulling what other clients have yet to send.
 
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use mfs_proto::delta::{Grain, MAX_RECIPE_BYTES};
 use mfs_proto::limits::MAX_RANGE_BYTES;
 use mfs_proto::{ClientId, Failure, Fetched, FileId, Moment, Place, Response, Seen};
 use tokio::time::{Instant, sleep};
 
 use super::{Shared, blocking};
+use crate::disk::Reader;
 use crate::engine::read::{self, Source};
 use crate::error::{failure, invalid};
 use crate::records::Owed;
+use crate::staging::Staging;
 use crate::tree::feed;
 
 /// How long a waiting fetch goes without reconsidering, at the most and at the least.
@@ -23,6 +29,15 @@ const CHASE_TIME: Duration = Duration::from_secs(10);
 /// A version that is edited under a read has changed by the next attempt.
 const MAX_READ_ATTEMPTS: usize = 8;
 
+/// An upload that has sent this much is no small delta, and a reader had better follow it than wait.
+const MAX_AWAITED_BYTES: u64 = 256 << 10;
+
+/// Where a version's bytes are.
+enum Origin {
+    Whole(Arc<Reader>),
+    Arriving { staging: Staging, owed: Owed, size: u64 },
+}
+
 pub(super) async fn fetch(
     shared: &Shared,
     client: ClientId,
@@ -33,35 +48,108 @@ pub(super) async fn fetch(
     if length > MAX_RANGE_BYTES {
         return Err(invalid("the range is too long"));
     }
-    let began = Instant::now();
-    demand(shared, client, seen.id).await?;
+    let end = offset.saturating_add(length.into());
+    let read = move |origin: Origin| {
+        let bytes = match origin {
+            Origin::Whole(reader) => match reader.end_of_hole(offset)? {
+                Some(hole) if offset < end && end <= hole => return Ok(Some(Fetched::Hole(hole))),
+                _ => reader.read(offset, length)?,
+            },
+            Origin::Arriving { staging, owed, size } => {
+                staging.read(owed, offset.min(size)..end.min(size))
+            }
+        };
+        Ok(bytes.map(|bytes| Fetched::Bytes(bytes.into())))
+    };
+    consult(shared, client, seen, read).await
+}
+
+pub(super) async fn describe(
+    shared: &Shared,
+    client: ClientId,
+    seen: Seen,
+    Range { start, end }: Range<u64>,
+    grain: Grain,
+) -> Result<Fetched, Failure> {
+    if end.saturating_sub(start) > MAX_RECIPE_BYTES {
+        return Err(invalid("the range is too long"));
+    }
+    let cut = move |origin: Origin| {
+        let chunks = match origin {
+            Origin::Whole(reader) => {
+                let range = start..end.min(reader.size());
+                reader.if_unchanged(grain.chunks(range, |range| reader.read_range(range)))?
+            }
+            Origin::Arriving { staging, owed, size } => {
+                let (readable, sent_bytes) = staging.progress(owed, start);
+                let read = |range| staging.read(owed, range).ok_or(ErrorKind::NotFound.into());
+                let is_time = readable >= end.min(size) || sent_bytes > MAX_AWAITED_BYTES;
+                is_time.then(|| grain.chunks(start..end.min(readable), read).ok()).flatten()
+            }
+        };
+        Ok(chunks.map(Fetched::Chunks))
+    };
+    consult(shared, client, seen, cut).await
+}
+
+pub(super) async fn hash(
+    shared: &Shared,
+    client: ClientId,
+    seen: Seen,
+) -> Result<Fetched, Failure> {
+    let hash = |origin| match origin {
+        Origin::Whole(reader) => Ok(reader.hash()?.map(Fetched::Hash)),
+        Origin::Arriving { .. } => Ok(None),
+    };
+    consult(shared, client, seen, hash).await
+}
+
+/// Runs `look` until it finds its answer, or the version turns out not to be had.
+async fn consult(
+    shared: &Shared,
+    client: ClientId,
+    seen: Seen,
+    look: impl Fn(Origin) -> io::Result<Option<Fetched>> + Copy + Send + 'static,
+) -> Result<Fetched, Failure> {
     let (mut journal, mut staged) = (shared.engine.journal(), shared.uploads.staging.watch());
-    let mut attempts = 0;
+    let (began, mut attempts, mut has_pulled) = (Instant::now(), 0, false);
     while attempts < MAX_READ_ATTEMPTS {
         journal.mark_unchanged();
         staged.mark_unchanged();
-        let turn = shared.reads.acquire().await;
-        match shared.engine.run_for(client, move |it| read::source(it, client, seen)).await? {
+        let turn = Arc::clone(&shared.reads).acquire_owned().await;
+        let find = shared.engine.run_for(client, move |engine| {
+            Ok((read::demand(engine, client, seen.id)?, read::source(engine, client, seen)?))
+        });
+        let (users, source) = find.await?;
+        if !users.is_empty() && !std::mem::replace(&mut has_pulled, true) {
+            drop(turn);
+            pull_logs(shared, users).await;
+            continue;
+        }
+        let origin = match source {
             Source::Answer(answer) => return answer,
-            Source::Open(reader) => match blocking(move || reader.read(offset, length)).await? {
-                Ok(Some(bytes)) => return Ok(Fetched::Bytes(bytes.into())),
-                Ok(None) => attempts += 1,
-                Err(error) => return Err(failure(&error)),
-            },
-            Source::Unsteady => attempts += 1,
+            Source::Open(reader) => Origin::Whole(reader),
+            Source::Unsteady => {
+                attempts += 1;
+                continue;
+            }
             Source::Pending { writer, size, last_whole } => {
-                let is_coming = shared.peer(writer).is_some_and(|it| it.pull(seen.version, began));
-                let range = offset.min(size)..offset.saturating_add(length.into()).min(size);
-                let owed = Owed { client: writer, version: seen.version };
                 // What has come of a version whose rest will not is of no use to anyone.
-                if !is_coming {
+                if !shared.peer(writer).is_some_and(|peer| peer.pull(seen.version, began)) {
                     return Ok(Fetched::Stalled(last_whole));
                 }
-                let staging = shared.uploads.staging.clone();
-                if let Some(bytes) = blocking(move || staging.read(owed, range)).await? {
-                    return Ok(Fetched::Bytes(bytes.into()));
-                }
-                drop(turn);
+                let owed = Owed { client: writer, version: seen.version };
+                Origin::Arriving { staging: shared.uploads.staging.clone(), owed, size }
+            }
+        };
+        let is_arriving = matches!(origin, Origin::Arriving { .. });
+        let found = blocking(move || {
+            let _turn = turn;
+            look(origin)
+        });
+        match found.await?.map_err(|error| failure(&error))? {
+            Some(fetched) => return Ok(fetched),
+            None if is_arriving => {
                 sleep(PAUSE).await;
                 tokio::select! {
                     _ = journal.changed() => {}
@@ -69,6 +157,7 @@ pub(super) async fn fetch(
                     () = sleep(PATIENCE) => {}
                 }
             }
+            None => attempts += 1,
         }
     }
     Err(Failure::Other("the file keeps changing".into()))
@@ -93,7 +182,7 @@ pub(super) async fn named(
         match fetch(shared, client, file.seen(), 0, MAX_RANGE_BYTES).await {
             Ok(Fetched::Bytes(bytes)) => return Ok(Response::Named(file.content, bytes, moment)),
             Ok(Fetched::Changed(..)) | Err(Failure::NotFound) => {}
-            Ok(Fetched::Stalled(_)) => break,
+            Ok(_) => break,
             Err(failure) => return Err(failure),
         }
     }
@@ -105,7 +194,8 @@ pub(super) async fn validate(
     client: ClientId,
     id: FileId,
 ) -> Result<Moment, Failure> {
-    demand(shared, client, id).await?;
+    let users = shared.engine.run_for(client, move |it| read::demand(it, client, id)).await?;
+    pull_logs(shared, users).await;
     let job = shared.engine.run_for(client, move |engine| {
         read::inspect(engine, id)?;
         feed::moment(&mut engine.volume.tree, client)
@@ -114,9 +204,7 @@ pub(super) async fn validate(
 }
 
 /// A private file's other users may have changed it without a word so far.
-async fn demand(shared: &Shared, client: ClientId, id: FileId) -> Result<(), Failure> {
-    let users = shared.engine.run_for(client, move |it| read::demand(it, client, id)).await?;
+async fn pull_logs(shared: &Shared, users: Vec<ClientId>) {
     let peers = Vec::from_iter(users.into_iter().filter_map(|user| shared.peer(user)));
     join_all(peers.iter().map(|peer| peer.pull_log())).await;
-    Ok(())
 }

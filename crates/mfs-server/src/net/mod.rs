@@ -2,8 +2,10 @@
 //! engine.
 
 mod announcer;
+mod codec;
 mod fetch;
 mod locks;
+mod offer;
 mod peer;
 mod session;
 mod turns;
@@ -38,7 +40,7 @@ pub(crate) struct Shared {
     locks: Locks,
     peers: Mutex<HashMap<ClientId, Arc<Peer>>>,
     strangers: Semaphore,
-    reads: Semaphore,
+    reads: Arc<Semaphore>,
 }
 
 impl Shared {
@@ -49,7 +51,7 @@ impl Shared {
             locks: Locks::new(token_holders),
             peers: Mutex::default(),
             strangers: Semaphore::new(MAX_STRANGERS),
-            reads: Semaphore::new(MAX_READS),
+            reads: Arc::new(Semaphore::new(MAX_READS)),
         }
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atp::Connection;
+use mfs_proto::delta::Offer;
 use mfs_proto::limits::MAX_MESSAGE_BYTES;
 use mfs_proto::{
     CLOSE_REVOKED, CLOSE_UNMOUNTED, Callback, ClientId, Failure, JournalNumber, PROTOCOL_VERSION,
@@ -14,8 +15,9 @@ use tokio::time::timeout;
 use tracing::Instrument;
 
 use super::announcer::Announcer;
+use super::codec::Codec;
 use super::peer::Peer;
-use super::{Shared, fetch, locks, session_ended, upload};
+use super::{Shared, fetch, locks, offer, session_ended, upload};
 use crate::engine::{Admitted, Status, admit, read};
 use crate::error::invalid;
 use crate::tree::feed;
@@ -30,10 +32,10 @@ pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     };
     let span = tracing::info_span!("session", client = welcome.name);
     let (client, told) = (welcome.client, welcome.changes.through);
-    let peer = Peer::new(connection.clone());
+    let (peer, codec) = (Peer::new(connection.clone()), Codec::new(connection.clone()));
     let (announcer, announcing) =
         Announcer::new(&shared.engine, client, welcome.read_only, &status);
-    let session = Arc::new(Session { shared, connection, client, status, peer, announcer });
+    let session = Arc::new(Session { shared, connection, client, status, peer, codec, announcer });
     session.shared.peers.lock().insert(client, Arc::clone(&session.peer));
     session.connection.set_max_message_bytes(MAX_MESSAGE_BYTES);
     request.reply(encode(&Response::Welcome(Box::new(welcome))));
@@ -86,6 +88,7 @@ struct Session {
     client: ClientId,
     status: watch::Receiver<Status>,
     peer: Arc<Peer>,
+    codec: Codec,
     announcer: Announcer,
 }
 
@@ -125,7 +128,7 @@ impl Session {
                 Err(failure) => return failure.to_string(),
             };
             told = changes.through;
-            let callback = encode(&Callback::Changes(changes));
+            let callback = self.codec.encode(Callback::Changes(changes)).await;
             if let Err(error) = self.connection.call(priority::VALIDATE, callback).await {
                 return error.to_string();
             }
@@ -144,26 +147,40 @@ impl Session {
     }
 
     async fn answer(self: Arc<Self>, call: atp::Request) {
-        let outcome = match decode(call.body()) {
-            // An install runs to its end, whether or not anyone still waits for it.
-            Ok(request @ Request::Store { after, .. }) => {
-                let applied = tokio::select! {
-                    applied = self.applied(after) => applied,
-                    () = call.cancelled() => return,
-                };
-                if applied { self.respond(request).await } else { Err(session_ended()) }
-            }
-            Ok(request) => tokio::select! {
-                outcome = self.respond(request) => outcome,
-                () = call.cancelled() => return,
+        let outcome = match self.codec.decode(call.body()).await {
+            Ok(Some((request, _room))) => match self.carry_out(request, &call).await {
+                Some(outcome) => outcome,
+                None => return,
             },
-            Err(error) => Err(invalid(&error.to_string())),
+            // A call that is dropped is sent again.
+            Ok(None) => return,
+            Err(failure) => Err(failure),
         };
         let response = outcome.unwrap_or_else(|failure| {
             tracing::debug!(%failure, "request failed");
             Response::Failed(failure)
         });
-        call.reply(encode(&response));
+        call.reply(self.codec.encode(response).await);
+    }
+
+    /// `None` if the call is cancelled first.
+    async fn carry_out(
+        &self,
+        request: Request,
+        call: &atp::Request,
+    ) -> Option<Result<Response, Failure>> {
+        let (Request::Store { after, .. } | Request::Offer(Offer { after, .. })) = request else {
+            return tokio::select! {
+                outcome = self.respond(request) => Some(outcome),
+                () = call.cancelled() => None,
+            };
+        };
+        let is_applied = tokio::select! {
+            is_applied = self.applied(after) => is_applied,
+            () = call.cancelled() => return None,
+        };
+        // Work on a staged version runs to its end, whether or not anyone still waits for it.
+        Some(if is_applied { self.respond(request).await } else { Err(session_ended()) })
     }
 
     async fn respond(&self, request: Request) -> Result<Response, Failure> {
@@ -193,6 +210,13 @@ impl Session {
                 Response::Verdict(locks::acquire(shared, client, file, lock, claim).await?)
             }
             Request::FetchNamed(place) => fetch::named(shared, client, place).await?,
+            Request::Offer(offered) => {
+                Response::Holding(offer::consider(shared, client, &self.peer, offered).await?)
+            }
+            Request::Describe { file, range, grain } => {
+                Response::Fetched(fetch::describe(shared, client, file, range, grain).await?)
+            }
+            Request::Hash(file) => Response::Fetched(fetch::hash(shared, client, file).await?),
             Request::Unlocked(file) => {
                 shared.locks.note_unlock(file);
                 Response::Done

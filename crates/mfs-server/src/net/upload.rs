@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -19,15 +18,20 @@ use crate::engine::Volume;
 use crate::engine::install::{self, Standing};
 use crate::error::{self, failure, invalid};
 use crate::records::Owed;
+use crate::sparse;
 use crate::staging::{Staging, range_of};
 
 /// An install that loses a race moves to a name of its own, where it will hardly lose again.
 const MAX_INSTALL_ATTEMPTS: usize = 3;
 
+/// Offers that are considered at once. Each holds some twenty descriptors, and may read whole files.
+const MAX_OFFERS: usize = 8;
+
 pub(super) struct Uploads {
     pub(super) staging: Staging,
     /// One request at a time works on a version, so a repeat waits for the install under way.
-    turns: Turns<Owed>,
+    pub(super) turns: Turns<Owed>,
+    pub(super) offers: Semaphore,
     /// Each install holds a descriptor.
     descriptors: Semaphore,
     max_group: usize,
@@ -49,6 +53,7 @@ impl Uploads {
         Self {
             staging,
             turns: Turns::default(),
+            offers: Semaphore::new(MAX_OFFERS),
             descriptors: Semaphore::new(descriptors),
             max_group: descriptors.min(MAX_BATCH_ITEMS),
         }
@@ -216,9 +221,10 @@ fn fill_all(
 
 fn fill(staging: &Staging, owed: Owed, whole: &Whole, blank: &File) -> Result<(), Failure> {
     let hash = match &whole.bytes {
-        Some(bytes) => blank.write_all_at(bytes, 0).map(|()| ContentHash::of(bytes)),
+        Some(bytes) => sparse::write(blank, 0, bytes).map(|()| ContentHash::of(bytes)),
         None => staging.copy(owed, whole.size, blank),
     };
+    let hash = hash.and_then(|hash| blank.set_len(whole.size).map(|()| hash));
     if hash.map_err(|error| failure(&error))? != whole.hash {
         staging.discard(owed);
         return Err(invalid("the bytes do not match their hash"));

@@ -1,8 +1,7 @@
-use mfs_proto::Failure;
-
 use super::*;
+use crate::state::Source;
 
-const SHARE: Share = Share { request_bytes: 100, turn_bytes: 300 };
+const SHARE: Share = Share { request_bytes: 100, turn_bytes: 300, offer_bytes: u64::MAX };
 
 /// Saves version `number`, announced at once, with that number as its sequence too.
 fn save(queue: &mut UploadQueue, number: u64, size: u64, base: u64) -> bool {
@@ -13,7 +12,11 @@ fn save(queue: &mut UploadQueue, number: u64, size: u64, base: u64) -> bool {
 
 fn next_at(queue: &mut UploadQueue, now: Instant) -> Vec<(u64, Range<u64>)> {
     let parts = queue.assign(SHARE, now, |_, _| None);
-    parts.into_iter().map(|part| (part.version.0, part.range)).collect()
+    let range = |part: &Assignment| match &part.task {
+        Task::Bytes(range) | Task::Hole(range) => range.clone(),
+        _ => 0..part.cost_bytes,
+    };
+    parts.iter().map(|part| (part.version.0, range(part))).collect()
 }
 
 fn next(queue: &mut UploadQueue) -> Vec<(u64, Range<u64>)> {
@@ -102,7 +105,8 @@ fn a_new_session_resumes_from_what_the_server_has() {
     assert_eq!(next(&mut queue), [(1, 800..900)]);
     queue.restart();
     queue.announced_through(Sequence(1));
-    assert_eq!(next(&mut queue), [(1, 800..800)]);
+    assert_eq!(next(&mut queue), [(1, 0..0)]);
+    queue.answered(Version(1), Ok(800), Instant::now());
     assert_eq!(next(&mut queue), [(1, 800..900)]);
 }
 
@@ -128,5 +132,25 @@ fn a_hole_of_any_size_is_one_part() {
     save(&mut queue, 1, 1 << 40, 0);
     next(&mut queue);
     let parts = queue.assign(SHARE, Instant::now(), |_, _| Some(&layout));
-    assert_eq!((parts[0].range.clone(), parts[0].is_hole), (0..1 << 40, true));
+    assert_eq!(parts[0].task, Task::Hole(0..1 << 40));
+}
+
+#[test]
+fn a_large_version_waits_for_its_offer_and_sends_only_what_the_server_lacks() {
+    let (mut queue, share) = (UploadQueue::default(), Share { offer_bytes: 500, ..SHARE });
+    let tasks = |queue: &mut UploadQueue| {
+        let requests = std::iter::repeat_with(|| queue.assign(share, Instant::now(), |_, _| None));
+        Vec::from_iter(requests.take_while(|parts| !parts.is_empty()).flatten().map(|it| it.task))
+    };
+    save(&mut queue, 1, 1 << 20, 0);
+    save(&mut queue, 2, 10, 0);
+    assert_eq!(tasks(&mut queue), [Task::Offer, Task::Whole]);
+
+    queue.offer_again(Version(1), Sequence(3));
+    queue.offered(Version(1), Vec::new());
+    assert_eq!(tasks(&mut queue), []);
+    queue.announced_through(Sequence(3));
+    assert_eq!(tasks(&mut queue), [Task::Offer]);
+    queue.offered(Version(1), vec![0..70, 90..1 << 20]);
+    assert_eq!(tasks(&mut queue), [Task::Hash, Task::Bytes(70..90)]);
 }

@@ -245,6 +245,15 @@ impl Laptop<'_> {
         serde_json::from_str(&stdout_of(self.mfs(&["status", "--json"]))).unwrap()
     }
 
+    /// The bytes on its link, both ways, until `work` is done and delivered.
+    pub fn traffic_of(&self, work: impl FnOnce()) -> u64 {
+        let total = || self.link.bytes_up() + self.link.bytes_down();
+        let before = total();
+        work();
+        self.sync();
+        total() - before
+    }
+
     /// A field of what the status says of one path.
     pub fn status_of(&self, name: &str, field: &str) -> serde_json::Value {
         let output = run(Command::new(MFS).args(["status", "--json"]).arg(self.path(name)));

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use atp::{Config, Connection, Endpoint, Identity};
 use bytes::Bytes;
+use mfs_proto::compression::decompress;
 use mfs_proto::limits::{MAX_BATCH_ITEMS, MAX_RANGE_BYTES};
 use mfs_proto::*;
 use tokio::sync::watch;
@@ -97,10 +98,12 @@ impl Laptop {
         let (heard, callbacks) = (Arc::clone(&self.heard), connection.clone());
         let listener = tokio::spawn(async move {
             while let Ok(call) = callbacks.accept().await {
-                heard.send_modify(|heard| match decode(call.body()).unwrap() {
-                    Callback::Changes(changes) => heard.take_in(changes),
-                    Callback::Pull(version) => heard.pulls.push(version),
-                    Callback::PullLog | Callback::Recall { .. } => {}
+                heard.send_modify(|heard| {
+                    match decode(&decompress(call.body().clone()).unwrap()).unwrap() {
+                        Callback::Changes(changes) => heard.take_in(changes),
+                        Callback::Pull(version) => heard.pulls.push(version),
+                        Callback::PullLog | Callback::Recall { .. } => {}
+                    }
                 });
                 call.reply(Bytes::new());
             }
@@ -123,7 +126,7 @@ impl Laptop {
     /// The request leaves at once.
     pub(crate) fn call(&self, request: &Request) -> impl Future<Output = Response> + use<> {
         let call = timeout(DEADLINE, self.connection().call(priority::FETCH, encode(request)));
-        async { decode(&call.await.unwrap().unwrap().body).unwrap() }
+        async { decode(&decompress(call.await.unwrap().unwrap().body).unwrap()).unwrap() }
     }
 
     /// Waits for callbacks, asking for nothing.
