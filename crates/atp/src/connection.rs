@@ -93,8 +93,8 @@ impl Connection {
     /// Sets the largest request or reply that this side receives from now on.
     ///
     /// Unanswered requests hold at most 16 times this much memory (at least 256 KiB), and QUIC's
-    /// buffers as much again. So a server can give strangers a small limit, and raise it for those
-    /// whom it admits.
+    /// buffers and the open streams each about as much again. So a server can give strangers a
+    /// small limit, and raise it for those whom it admits.
     pub fn set_max_message_bytes(&self, bytes: usize) {
         self.session().set_max_message_bytes(bytes as u64);
     }

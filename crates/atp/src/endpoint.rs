@@ -18,7 +18,7 @@ use crate::path::Path;
 use crate::pump::Pump;
 use crate::session::{self, Session};
 use crate::tap::Tap;
-use crate::{Config, Connection, Error, Fingerprint, Identity, tls, wire};
+use crate::{Config, Connection, Error, Fingerprint, Identity, tls};
 
 /// Handshakes in progress, and likewise finished ones not yet accepted. It lets a few hundred
 /// clients return at once after an outage.
@@ -212,8 +212,7 @@ fn transport(config: &Config, tap: &Arc<Tap>) -> Arc<TransportConfig> {
         .congestion_controller_factory(Arc::<Tap>::clone(tap))
         .initial_rtt(INITIAL_RTT)
         .max_idle_timeout(config.idle_timeout.try_into().ok())
-        // quinn returns stream credit in batches, so it gets a margin over ATP's own count.
-        .max_concurrent_bidi_streams((wire::MAX_EXCHANGES * 5 / 4).into())
+        .max_concurrent_bidi_streams(session::stream_credit(config.max_message_bytes as u64))
         .max_concurrent_uni_streams(1u32.into())
         .receive_window(session::receive_window(config.max_message_bytes as u64))
         .stream_receive_window(STREAM_WINDOW_BYTES.into())

@@ -59,7 +59,7 @@ impl Scheduler {
             waiting: BTreeMap::new(),
             ready: BTreeSet::new(),
             backlog: Shares::new(max_queued_bytes),
-            exchanges: Shares::new(wire::MAX_EXCHANGES.into()),
+            exchanges: Shares::new(wire::exchanges(0)),
             room: Shares::new(wire::room(0)),
             peer_max_message_bytes: 0,
             background_credit: 0,
@@ -68,6 +68,7 @@ impl Scheduler {
 
     pub(crate) fn set_peer_limit(&mut self, max_message_bytes: u64) {
         self.peer_max_message_bytes = max_message_bytes;
+        self.exchanges.set_capacity(wire::exchanges(max_message_bytes));
         self.room.set_capacity(wire::room(max_message_bytes));
         self.admit();
     }

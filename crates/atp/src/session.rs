@@ -65,6 +65,7 @@ impl Session {
     pub(crate) fn set_max_message_bytes(&self, bytes: u64) {
         self.room.resize(bytes);
         self.quic.set_receive_window(receive_window(bytes));
+        self.quic.set_max_concurrent_bi_streams(stream_credit(bytes));
         self.max_message_bytes.send_replace(bytes);
     }
 
@@ -209,6 +210,11 @@ impl Session {
                 .await;
         }
     }
+}
+
+/// quinn returns stream credit in batches, so it gets a margin over ATP's own count.
+pub(crate) fn stream_credit(max_message_bytes: u64) -> VarInt {
+    VarInt::from_u64(wire::exchanges(max_message_bytes) * 5 / 4).unwrap_or(VarInt::MAX)
 }
 
 /// QUIC's credit for the whole connection: more than a sender that keeps its accounts can use.

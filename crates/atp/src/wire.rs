@@ -10,9 +10,6 @@ use crate::{Error, Priority};
 /// Resets or stops a stream whose exchange was cancelled, refused or left unanswered.
 pub(crate) const ABANDONED: VarInt = VarInt::from_u32(1);
 
-/// Exchanges that each side may have open at once; one priority gets half.
-pub(crate) const MAX_EXCHANGES: u32 = 1024;
-
 /// What a request costs its receiver: its bytes, and bookkeeping so that empty ones count too.
 pub(crate) fn cost(body_bytes: u64) -> u64 {
     body_bytes.saturating_add(256)
@@ -22,6 +19,15 @@ pub(crate) fn cost(body_bytes: u64) -> u64 {
 /// priority gets half, which is eight of the largest messages: enough for a pipeline.
 pub(crate) fn room(max_message_bytes: u64) -> u64 {
     cost(max_message_bytes).saturating_mul(16).clamp(256 << 10, 1 << 60)
+}
+
+/// The exchanges that may be open towards a receiver with this message limit; one priority gets
+/// half. An open one takes memory before it has sent a byte, so a small room allows fewer.
+pub(crate) fn exchanges(max_message_bytes: u64) -> u64 {
+    const MAX_EXCHANGES: u64 = 1024;
+    /// A stream's state in QUIC, and the future that serves it.
+    const EXCHANGE_BYTES: u64 = 2 << 10;
+    (room(max_message_bytes) / EXCHANGE_BYTES).min(MAX_EXCHANGES)
 }
 
 /// A record of fixed size.

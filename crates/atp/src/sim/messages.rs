@@ -9,6 +9,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::medium::{KB, MB, Shape, Way, ms, secs};
 use super::rig::{FETCH, PREFETCH, Rig, STORE, URGENT, answer, config, exchange, flood, zeros};
+use crate::wire::{Kind, Record, RequestHead};
 use crate::{Connection, Error, Priority, Request};
 
 /// A body of this size whose first byte is its name.
@@ -223,6 +224,37 @@ async fn a_receiver_that_does_not_accept_pushes_back() {
     sleep(secs(1)).await;
     drop(far.accept().await);
     near.send(STORE, zeros(64 * KB)).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sender_that_ignores_the_limits_is_held_to_them() {
+    let (near, far) = Rig::with(Shape::home(), config().max_message_bytes(64 << 10)).pair().await;
+    let head = RequestHead { kind: Kind::Call, priority: STORE, body_bytes: 64 * KB };
+    let request = [head.encode(), zeros(64 * KB)].concat();
+    let mut sent = Vec::new();
+    for _ in 0..100 {
+        let (mut send, recv) = near.session().quic.open_bi().await.unwrap();
+        if timeout(secs(5), send.write_all(&request)).await.is_err() {
+            break;
+        }
+        sent.push((send, recv));
+    }
+    // Its priority's half of the room, and then a whole room in QUIC's buffers.
+    assert_eq!(hold(&far).await.len(), 8);
+    assert!(sent.len() <= 8 + 16, "{}", sent.len());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_small_limit_allows_few_streams_until_it_is_raised() {
+    let (near, far) = Rig::with(Shape::home(), config().max_message_bytes(1000)).pair().await;
+    let mut streams = Vec::new();
+    while let Ok(stream) = timeout(secs(1), near.session().quic.open_bi()).await {
+        streams.push(stream.unwrap());
+    }
+    assert_eq!(streams.len(), 160);
+    far.set_max_message_bytes(1 << 20);
+    let _calls = Vec::from_iter((0..1000).map(|_| near.call(STORE, zeros(1))));
+    assert_eq!(hold(&far).await.len(), 512);
 }
 
 #[tokio::test(start_paused = true)]
