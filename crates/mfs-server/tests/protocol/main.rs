@@ -6,6 +6,7 @@ mod access;
 mod commands;
 mod conflicts;
 mod direct_edits;
+mod floods;
 mod full_disks;
 mod guards;
 mod random;
