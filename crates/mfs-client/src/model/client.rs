@@ -102,25 +102,29 @@ impl Client {
                 Some(Attributes { id, kind: Kind::Directory, .. }) => {
                     sight.children = self.children(*id).await?;
                 }
-                Some(Attributes { id, .. }) => {
+                Some(Attributes { id, kind: Kind::File, .. }) => {
                     let open = self.open(*id, Access::Read).await?;
                     let bytes = self.volume.read(open.1, 0, WHOLE_FILE).await?;
                     self.ledger.assert_was_saved(&bytes);
                     (sight.file, sight.bytes) =
                         (Some(self.volume.attributes(open.1).await?), Some(bytes));
                 }
-                None => {}
+                _ => {}
             }
             Ok(sight)
         })
     }
 
     async fn children(&self, directory: FileId) -> Result<Vec<Sight>> {
-        let mut children = Vec::new();
-        for entry in self.volume.read_directory(directory, 0).await?.entries {
-            children.push(self.see(Place { directory, name: entry.name }).await?);
+        let (mut children, mut after) = (Vec::new(), 0);
+        loop {
+            let entries = self.volume.read_directory(directory, after).await?.entries;
+            let Some(last) = entries.last() else { return Ok(children) };
+            after = last.cookie;
+            for entry in entries {
+                children.push(self.see(Place { directory, name: entry.name }).await?);
+            }
         }
-        Ok(children)
     }
 
     async fn open(&self, id: FileId, access: Access) -> Result<Open<'_>> {

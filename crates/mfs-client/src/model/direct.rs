@@ -5,9 +5,10 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
+use mfs_proto::limits::MAX_BATCH_ITEMS;
 use rustix::fs::{CWD, RenameFlags, renameat_with};
 
 use super::history::{Way, Work};
@@ -80,6 +81,14 @@ impl Direct<'_> {
         }
         Ok(())
     }
+}
+
+/// Makes more names than one callback holds, or removes them if they are there.
+pub fn toggle_crowd(directory: &Path) -> io::Result<()> {
+    (0..MAX_BATCH_ITEMS).try_for_each(|number| {
+        let path = directory.join(format!("crowd{number}"));
+        if path.is_symlink() { fs::remove_file(path) } else { symlink("nowhere", path) }
+    })
 }
 
 pub fn tree(root: &Path) -> io::Result<Tree> {

@@ -2,8 +2,11 @@
 
 use std::fmt;
 
+use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
+use proptest::strategy::ValueTree;
+use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 
 pub const CLIENTS: usize = 3;
 
@@ -38,7 +41,10 @@ pub enum Step {
     Own(usize, Work),
     Shared(usize, Work),
     Direct(Work),
+    /// More direct edits than one callback holds.
+    Crowd,
     Cut(usize),
+    LoseReplies(usize),
     Slow(usize),
     Restore(usize),
     Roam(usize),
@@ -56,19 +62,71 @@ impl fmt::Debug for History {
     }
 }
 
-pub fn any() -> impl Strategy<Value = History> {
-    let client = || 0..CLIENTS;
-    let step = prop_oneof![
+impl History {
+    pub fn from_seed(seed: u64) -> Self {
+        let random = TestRng::from_seed(RngAlgorithm::ChaCha, &[seed.to_le_bytes(); 4].concat());
+        let mut runner = TestRunner::new_with_rng(Config::default(), random);
+        let episode = prop_oneof![
+            60 => step().prop_map(|step| vec![step]),
+            3 => run_of_saves(),
+            1 => lost_replies(),
+        ];
+        Self(vec(episode, 1..70).new_tree(&mut runner).unwrap().current().concat())
+    }
+
+    /// Every history that lacks one stretch of this many steps.
+    pub fn without_each(&self, stretch: usize) -> impl Iterator<Item = Self> + Send {
+        let steps = &self.0;
+        (0..steps.len()).step_by(stretch).map(move |start| {
+            Self([&steps[..start], steps.get(start + stretch..).unwrap_or_default()].concat())
+        })
+    }
+}
+
+fn client() -> impl Strategy<Value = usize> {
+    0..CLIENTS
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    prop_oneof![
         14 => (client(), work()).prop_map(|(client, work)| Step::Own(client, work)),
         30 => (client(), work()).prop_map(|(client, work)| Step::Shared(client, work)),
         8 => work().prop_map(Step::Direct),
         12 => (0..40u64).prop_map(Step::Pause),
         2 => client().prop_map(Step::Cut),
+        1 => client().prop_map(Step::LoseReplies),
         1 => prop_oneof![client().prop_map(Step::Slow), client().prop_map(Step::Roam)],
-        2 => client().prop_map(Step::Restore),
+        3 => client().prop_map(Step::Restore),
         1 => prop_oneof![2 => client().prop_map(Step::Crash), 1 => Just(Step::CrashServer)],
-    ];
-    prop::collection::vec(step, 1..90).prop_map(History)
+    ]
+}
+
+/// Saves of one file, each while the last is still on its way.
+fn run_of_saves() -> impl Strategy<Value = Vec<Step>> {
+    let area = select(&[Step::Own as fn(usize, Work) -> Step, Step::Shared][..]);
+    let way = select(&[Way::InPlace, Way::InPlace, Way::Append, Way::Append, Way::ByRename][..]);
+    let saves = vec((way, select(&SIZES[..])), 2..6);
+    (area, client(), select(&["a", "b", "d/a"][..]), saves).prop_map(|(area, client, at, saves)| {
+        saves.into_iter().map(|(way, size)| area(client, Work::Save(at, way, size))).collect()
+    })
+}
+
+/// A new session starts with updates that the server has applied and the client has not heard of.
+///
+/// As a rule the welcome retires them. Only after a crowd are they still in the log when writeback
+/// resumes.
+fn lost_replies() -> impl Strategy<Value = Vec<Step>> {
+    let parts = (client(), vec(work(), 2..6), any::<bool>(), any::<bool>());
+    parts.prop_map(|(client, works, is_crowded, is_servers_crash)| {
+        // The read lists the directory while that can be done.
+        let mut steps = vec![Step::Own(client, Work::Read("a")), Step::LoseReplies(client)];
+        steps.extend(works.into_iter().map(|work| Step::Own(client, work)));
+        steps.push(Step::Pause(100));
+        steps.extend(is_crowded.then_some(Step::Crowd));
+        steps.push(if is_servers_crash { Step::CrashServer } else { Step::Crash(client) });
+        steps.push(Step::Restore(client));
+        steps
+    })
 }
 
 fn work() -> impl Strategy<Value = Work> {

@@ -2,9 +2,10 @@
 //! direct edits.
 //!
 //! Each client has a directory of its own, which must always equal a local directory that had the
-//! same operations. In one more directory everybody works at once. There every read must give a
-//! whole saved version, and a version may vanish only if someone who had read it replaced or removed
-//! it. At the end every client must show what the server's disk holds.
+//! same operations, and never has a conflict or a refusal. In one more directory everybody works at
+//! once. There every read must give a whole saved version, and a version may vanish only if someone
+//! who had read it replaced or removed it. At the end every client must show what the server's disk
+//! holds.
 //!
 //! `MFS_MODEL_SEEDS=FIRST..END` chooses the histories; `scripts/model` runs many.
 
@@ -13,34 +14,60 @@ mod direct;
 mod history;
 mod world;
 
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+use std::{panic, thread};
 
-use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
+use parking_lot::Mutex;
+
+use history::History;
 
 /// A history spends most of its time waiting for timers, so many run side by side.
-const DEFAULT_JOBS: u64 = 12;
+const DEFAULT_JOBS: usize = 12;
 const DEFAULT_SEEDS: &str = "0..36";
-const DEFAULT_SHRINK_STEPS: u32 = 40;
+const DEFAULT_SHRINK_SECONDS: u64 = 120;
+
+struct Failure {
+    history: History,
+    cause: String,
+}
 
 fn setting<T: std::str::FromStr>(name: &str, default: T) -> T {
     let parse = |text: String| text.parse().unwrap_or_else(|_| panic!("{name} is malformed"));
     std::env::var(name).map_or(default, parse)
 }
 
-fn check(seed: u64) -> Result<(), String> {
-    let config = Config {
-        cases: 1,
-        failure_persistence: None,
-        max_shrink_iters: setting("MFS_MODEL_SHRINK_STEPS", DEFAULT_SHRINK_STEPS),
-        ..Config::default()
-    };
-    let random = TestRng::from_seed(RngAlgorithm::ChaCha, &[seed.to_le_bytes(); 4].concat());
-    let outcome = TestRunner::new_with_rng(config, random).run(&history::any(), |history| {
-        world::play(&history);
-        Ok(())
+fn side_by_side<T>(items: impl Iterator<Item = T> + Send, work: impl Fn(T) + Sync) {
+    let items = Mutex::new(items);
+    let job = || std::iter::from_fn(|| items.lock().next()).for_each(&work);
+    thread::scope(|scope| {
+        (0..setting("MFS_MODEL_JOBS", DEFAULT_JOBS)).for_each(|_| _ = scope.spawn(job));
     });
-    outcome.map_err(|failure| format!("MFS_MODEL_SEEDS={seed}..{}: {failure}", seed + 1))
+}
+
+fn failure_of(history: History) -> Option<Failure> {
+    let panic = panic::catch_unwind(|| world::play(&history)).err()?;
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    let cause = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or_default().to_owned();
+    Some(Failure { history, cause })
+}
+
+/// Leaves out ever shorter stretches, for as long as what is left still fails.
+///
+/// A play takes seconds, so proptest's way, one step and one play at a time, would get nowhere.
+fn shrink(mut failure: Failure, time: Duration) -> Failure {
+    let (start, mut stretch) = (Instant::now(), failure.history.0.len() / 2);
+    while stretch > 0 && start.elapsed() < time {
+        let shorter = Mutex::new(None);
+        let is_wanted = |_: &History| shorter.lock().is_none() && start.elapsed() < time;
+        side_by_side(failure.history.without_each(stretch).take_while(is_wanted), |history| {
+            failure_of(history).map(|found| shorter.lock().replace(found));
+        });
+        match shorter.into_inner() {
+            Some(shorter) => failure = shorter,
+            None => stretch /= 2,
+        }
+    }
+    failure
 }
 
 #[test]
@@ -50,21 +77,27 @@ fn random_histories_keep_the_promises_and_converge() {
     }
     let seeds = setting("MFS_MODEL_SEEDS", DEFAULT_SEEDS.to_owned());
     let (first, end) = seeds.split_once("..").expect("MFS_MODEL_SEEDS is FIRST..END");
-    let (next, end) = (AtomicU64::new(first.parse().unwrap()), end.parse::<u64>().unwrap());
+    let [first, end] = [first, end].map(|seed| seed.parse::<u64>().unwrap());
     let failures = Mutex::new(Vec::new());
-    let work = || {
-        let seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-        for seed in seeds.take_while(|seed| *seed < end && failures.lock().unwrap().is_empty()) {
-            let failure = check(seed).err();
-            failures.lock().unwrap().extend(failure);
-            if seed % 500 == 499 {
-                println!("{} of {end}", seed + 1);
-            }
+    side_by_side(first..end, |seed| {
+        if let Some(failure) = failure_of(History::from_seed(seed)) {
+            println!("MFS_MODEL_SEEDS={seed}..{} fails: {}", seed + 1, failure.cause);
+            failures.lock().push((seed, failure));
         }
-    };
-    std::thread::scope(|scope| {
-        (0..setting("MFS_MODEL_JOBS", DEFAULT_JOBS)).for_each(|_| _ = scope.spawn(work));
+        if seed % 500 == 499 {
+            println!("{} of {end}", seed + 1);
+        }
     });
-    let failures = failures.into_inner().unwrap();
-    assert!(failures.is_empty(), "{}", failures.join("\n\n"));
+
+    let (failures, played) = (failures.into_inner(), end - first);
+    let (failed, length) = (failures.len(), |failure: &Failure| failure.history.0.len());
+    if let Some((seed, failure)) = failures.into_iter().min_by_key(|(_, it)| length(it)) {
+        let time = Duration::from_secs(setting("MFS_MODEL_SHRINK_SECONDS", DEFAULT_SHRINK_SECONDS));
+        let (before, Failure { history, cause }) = (length(&failure), shrink(failure, time));
+        panic!(
+            "{failed} of {played} histories failed. Seed {seed} shrinks from {before} steps to {}:\
+             {history:?}\n{cause}",
+            history.0.len()
+        );
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
+use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -21,6 +22,7 @@ use super::direct::{self, Direct};
 use super::history::{CLIENTS, History, Step, Work};
 use crate::disk::StateDirectory;
 use crate::error::Error;
+use crate::volume::status::Status;
 use crate::volume::{self, Options, Volume, Writeback};
 
 #[path = "../../tests/mounts/rig/relay.rs"]
@@ -94,7 +96,7 @@ fn process() -> Runtime {
 
 fn run<T: Send + 'static>(process: &Runtime, work: impl Future<Output = T> + Send + 'static) -> T {
     let outcome = process.block_on(process.spawn(async { timeout(LIMIT, work).await }));
-    let outcome = outcome.unwrap_or_else(|failure| std::panic::resume_unwind(failure.into_panic()));
+    let outcome = outcome.unwrap_or_else(|failure| resume_unwind(failure.into_panic()));
     outcome.expect("a call hung")
 }
 
@@ -239,7 +241,9 @@ impl World {
             }
             Step::Shared(index, work) => _ = self.work(index, "shared", work, text(work)),
             Step::Direct(work) => _ = self.direct("served/shared", "bin").work(work, &text(work)),
+            Step::Crowd => direct::toggle_crowd(&self.path("served")).unwrap(),
             Step::Cut(index) => self.laptops[index].link.cut(),
+            Step::LoseReplies(index) => self.laptops[index].link.lose_replies(),
             Step::Slow(index) => self.laptops[index].link.slow_to(200 << 10),
             Step::Restore(index) => self.laptops[index].link.restore(),
             Step::Roam(index) => self.laptops[index].link.roam(),
@@ -276,16 +280,19 @@ impl World {
     fn check(&self) {
         self.laptops.iter().for_each(|laptop| laptop.link.restore());
         // A call has each client look for the server now, and not at its leisure.
+        let sync = |Client { volume, .. }| async move {
+            while volume.link.call(priority::VALIDATE, &Request::Ping).await.is_err() {}
+            volume::sync(&volume.cache, &volume.link, LIMIT).await.unwrap();
+            assert_eq!(volume.cache.with(|state| state.uploads.len()), 0, "uploads are left");
+        };
         thread::scope(|scope| {
-            for laptop in &self.laptops {
-                let sync = |Client { volume, .. }| async move {
-                    while volume.link.call(priority::VALIDATE, &Request::Ping).await.is_err() {}
-                    volume::sync(&volume.cache, &volume.link, LIMIT).await.unwrap();
-                    assert_eq!(volume.cache.with(|state| state.uploads.len()), 0);
-                };
-                scope.spawn(move || laptop.run(&self.ledger, sync));
+            let syncs =
+                self.laptops.iter().map(|it| scope.spawn(move || it.run(&self.ledger, sync)));
+            for sync in Vec::from_iter(syncs) {
+                sync.join().unwrap_or_else(|panic| resume_unwind(panic));
             }
         });
+        (0..CLIENTS).for_each(|index| self.assert_undisputed(index));
         let bin = direct::tree(&self.path("bin")).unwrap();
         let served = eventually(|| self.converged(&bin));
 
@@ -306,6 +313,19 @@ impl World {
         assert!(lost.is_empty(), "lost {lost:?} from {served:#?}");
         assert_eq!(served.keys().find(|path| path.contains("/.mfs")), None);
         assert!(self.laptops.iter().all(|it| it.link.bytes_up() > 0 && it.link.bytes_down() > 0));
+    }
+
+    /// Nobody else works in a client's own directory, so a conflict or a refusal there means that an
+    /// update was applied twice, or out of order.
+    fn assert_undisputed(&self, index: usize) {
+        let status = self.laptops[index].run(&self.ledger, |Client { volume, .. }| async move {
+            Status::of(&volume.cache, &volume.link).await.unwrap()
+        });
+        let is_own = |path: &str| Path::new(path).starts_with(index.to_string());
+        let conflict = status.conflicts.iter().find(|it| is_own(&it.path));
+        assert!(conflict.is_none(), "client {index} is at odds with itself: {conflict:?}");
+        let error = status.errors.iter().find(|it| it.path.as_deref().is_none_or(is_own));
+        assert!(error.is_none(), "client {index} was refused: {error:?}");
     }
 
     /// The served tree, if every client shows it.

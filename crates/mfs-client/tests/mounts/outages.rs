@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::time::Duration;
 
+use mfs_proto::limits::MAX_BATCH_ITEMS;
 use rustix::io::Errno;
 use rustix::process::Signal;
 
@@ -82,6 +83,28 @@ fn an_upload_resumes_across_restarts_of_both_sides() {
     laptop.mount(&[]);
     laptop.assert_delivered();
     assert!(laptop.link.bytes_up() - before < size as u64 * 2 / 3);
+}
+
+#[test]
+fn work_whose_replies_were_lost_is_not_done_twice() {
+    let rig = Rig::serving("echo old > doc");
+    let mut laptop = rig.mount("laptop");
+    laptop.sh("ls");
+    laptop.link.lose_replies();
+    laptop.sh("mkdir dir");
+    eventually(|| rig.sh("ls"), "dir\ndoc\n");
+    assert_eq!(laptop.count("/unsent/updates"), 1);
+    laptop.kill();
+
+    // With more news than the welcome holds, the laptop resumes before it may retire its log.
+    rig.sh(&format!("rmdir dir; seq {MAX_BATCH_ITEMS} | xargs touch"));
+    laptop.link.restore();
+    laptop.mount(&[]);
+    laptop.sh("echo new > doc");
+    laptop.sync();
+    assert_eq!(rig.sh("cat doc; ls -d d*"), "new\ndoc\n");
+    assert_eq!(laptop.sh("ls -d d*"), "doc\n");
+    assert_eq!(laptop.status()["errors"], serde_json::json!([]));
 }
 
 #[test]

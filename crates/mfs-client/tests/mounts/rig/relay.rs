@@ -13,6 +13,7 @@ struct Shared {
     /// The socket by which the server knows the laptop.
     far: Mutex<Option<Arc<UdpSocket>>>,
     is_cut: AtomicBool,
+    loses_replies: AtomicBool,
     is_dropped: AtomicBool,
     /// Zero for no limit.
     bytes_per_second: AtomicU64,
@@ -46,7 +47,9 @@ impl Relay {
         let (near, far) = (self.near.clone(), bind());
         *self.shared.far.lock().unwrap() = Some(far.clone());
         forward(far.clone(), self.shared.clone(), move |shared, _, packet| {
-            if shared.far.lock().unwrap().as_ref().is_some_and(|now| Arc::ptr_eq(now, &far)) {
+            let is_current =
+                shared.far.lock().unwrap().as_ref().is_some_and(|now| Arc::ptr_eq(now, &far));
+            if is_current && !shared.loses_replies.load(SeqCst) {
                 shared.bytes_down.fetch_add(packet.len() as u64, SeqCst);
                 shared.laptop.lock().unwrap().iter().for_each(|to| _ = near.send_to(packet, to));
             }
@@ -57,6 +60,11 @@ impl Relay {
         self.shared.is_cut.store(true, SeqCst);
     }
 
+    /// The server still hears the laptop, but is not heard.
+    pub fn lose_replies(&self) {
+        self.shared.loses_replies.store(true, SeqCst);
+    }
+
     pub fn slow_to(&self, bytes_per_second: u64) {
         self.shared.bytes_per_second.store(bytes_per_second, SeqCst);
     }
@@ -65,6 +73,7 @@ impl Relay {
     pub fn restore(&self) {
         self.slow_to(0);
         self.shared.is_cut.store(false, SeqCst);
+        self.shared.loses_replies.store(false, SeqCst);
     }
 
     pub fn bytes_up(&self) -> u64 {
