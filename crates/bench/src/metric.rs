@@ -37,11 +37,18 @@ metrics! {
     P95Ms: "p95" in Milliseconds,
     P95OverFloor: "p95 over the floor" in Times,
     P95OverLone: "p95 over a lone laptop's" in Times,
+    PrefetchedShare: "opens with no fetch" in Share,
     MedianRiseMs: "ping's rise, median" in Milliseconds,
     P95RiseMs: "ping's rise, p95" in Milliseconds,
     PromptSeconds: "prompt back" in Seconds,
     OnServerSeconds: "on the server" in Seconds,
+    WaitingSeconds: "in file calls" in Seconds,
+    LastReadSeconds: "last read" in Seconds,
+    ForegroundSeconds: "foreground" in Seconds,
+    BackgroundSeconds: "background" in Seconds,
     Seconds: "time" in Seconds,
+    DeliveredSeconds: "all on the server" in Seconds,
+    FailedCalls: "failed calls" in Count,
     OverFloor: "over the floor" in Times,
     LineRate: "of line rate" in Share,
     LinkShare: "share of the link" in Share,
@@ -52,12 +59,21 @@ metrics! {
     DeliveredMb: "delivered" in Megabytes,
     RoundTrips: "round trips" in Number,
     WireBytes: "on the wire" in Bytes,
+    UnusedBytes: "unused prefetch" in Bytes,
+    UnusedOfAllowance: "unused, of the allowance" in Share,
     SaveBytes: "the save, on the wire" in Bytes,
     RefreshBytes: "the refresh, on the wire" in Bytes,
     GitStatusMs: "git status" in Milliseconds,
     GitStatusOverLocal: "git status over local" in Times,
     GrepMs: "grep -r" in Milliseconds,
     GrepOverLocal: "grep -r over local" in Times,
+    WritesPerSecond: "writes a second" in Number,
+    StoreSeconds: "mean store" in Seconds,
+    ReadMs: "reader's mean read" in Milliseconds,
+    Invalidations: "invalidations" in Count,
+    Pulls: "pulls" in Count,
+    InvalidationSeconds: "time on invalidations" in Seconds,
+    ReadsOfSavedFiles: "reads of saved files" in Count,
     Tries: "tries" in Count,
     StaleReads: "stale reads" in Count,
     NewBytesMedian: "new bytes read, median" in Seconds,
@@ -75,7 +91,7 @@ metrics! {
 }
 
 #[derive(Clone, Copy)]
-enum Unit {
+pub(crate) enum Unit {
     Microseconds,
     Milliseconds,
     Seconds,
@@ -93,13 +109,17 @@ impl Metric {
         self.definition().0
     }
 
+    pub(crate) fn unit(self) -> Unit {
+        self.definition().1
+    }
+
     pub(crate) fn format(self, value: f64) -> String {
-        self.definition().1.format(value)
+        self.unit().format(value)
     }
 }
 
 impl Unit {
-    fn format(self, value: f64) -> String {
+    pub(crate) fn format(self, value: f64) -> String {
         let three_digits = [100.0, 10.0].iter().filter(|limit| value.abs() < **limit).count();
         match self {
             Self::Microseconds => format!("{value:.*} µs", three_digits.min(1)),

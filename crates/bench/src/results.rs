@@ -1,7 +1,7 @@
 //! The results file: one line of JSON for each cell, appended as the cell ends. A later line
 //! replaces an earlier one of the same cell, so files are merged by joining them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
@@ -20,6 +20,9 @@ const LONGEST_LINE: u64 = 16 * MB;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Cell {
     pub(crate) scenario: String,
+    /// The name of the file that `replay` replays.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) trace: Option<String>,
     pub(crate) link: String,
     pub(crate) system: String,
     pub(crate) run: u32,
@@ -28,16 +31,24 @@ pub(crate) struct Cell {
     pub(crate) shrink: u32,
 }
 
+impl Cell {
+    fn work(&self) -> (&str, Option<&str>) {
+        (&self.scenario, self.trace.as_deref())
+    }
+}
+
 fn full_size() -> u32 {
     1
 }
 
 impl fmt::Display for Cell {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { scenario, link, system, run, .. } = self;
+        let Self { scenario, trace, link, system, run, .. } = self;
+        let of =
+            trace.as_ref().map(|name| format!(" of {}", name.escape_debug())).unwrap_or_default();
         write!(
             formatter,
-            "{scenario} on {}, {}, run {run}",
+            "{scenario}{of} on {}, {}, run {run}",
             link.escape_debug(),
             system.escape_debug()
         )
@@ -94,7 +105,7 @@ impl Results {
     /// two sizes do not compare, it also replaces all of a scenario that had another size.
     pub(crate) fn update(&mut self, newer: &Self) {
         let replaces = |new: &Cell, old: &Cell| {
-            new.scenario == old.scenario
+            new.work() == old.work()
                 && (new.shrink != old.shrink || (new.link == old.link && new.system == old.system))
         };
         self.0.retain(|old, _| !newer.0.keys().any(|new| replaces(new, old)));
@@ -103,12 +114,9 @@ impl Results {
 
     /// Leaves each scenario only its runs at the largest size that it has.
     pub(crate) fn keep_largest(&mut self) {
-        let sizes: BTreeSet<_> =
-            self.0.keys().map(|cell| (cell.scenario.clone(), cell.shrink)).collect();
+        let cells = Vec::from_iter(self.0.keys().cloned());
         self.0.retain(|cell, _| {
-            !sizes
-                .iter()
-                .any(|(scenario, shrink)| *scenario == cell.scenario && *shrink < cell.shrink)
+            !cells.iter().any(|other| other.work() == cell.work() && other.shrink < cell.shrink)
         });
     }
 
@@ -141,7 +149,7 @@ impl Record {
 impl Record {
     pub(crate) fn sample(names: [&str; 3], run: u32, result: Result<Outcome, String>) -> Self {
         let [scenario, link, system] = names.map(String::from);
-        let cell = Cell { scenario, link, system, run, shrink: 1 };
+        let cell = Cell { scenario, trace: None, link, system, run, shrink: 1 };
         Self { cell, origin: Provenance::default(), result }
     }
 }

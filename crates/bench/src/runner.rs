@@ -6,23 +6,25 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, stream};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 use tokio_util::sync::CancellationToken;
 
 use crate::machine;
 use crate::metric::Outcome;
-use crate::plan::{Options, Planned, check_cell};
+use crate::options::Options;
+use crate::plan::{FULL_LOAD, Plan, Planned, check_cell};
 use crate::report::printable;
-use crate::results::{Cell, Provenance, Record, Results};
+use crate::results::{Provenance, Record, Results};
 use crate::sandbox::Job;
 use crate::system::System;
 
 /// Setting up is the busiest part of a cell, so cells start at least this far apart.
 const STAGGER: Duration = Duration::from_millis(400);
+const FULL_LOADS_PER_PROCESSOR: usize = 4;
 
 /// Returns the records of all cells asked for, those that an earlier run made included.
 pub(crate) async fn run(options: &Options) -> Result<Results> {
-    let mut plan = options.plan()?;
+    let mut plan = Plan::new(options)?;
     machine::check_lab()?;
     plan.left_out.sort();
     plan.left_out.dedup();
@@ -118,28 +120,39 @@ struct Runner<'a> {
 
 impl Runner<'_> {
     async fn run_all(&mut self, cells: impl IntoIterator<Item = &Planned>) -> Result<()> {
-        let (alone, together): (Vec<_>, _) = cells.into_iter().partition(|planned| planned.alone);
-        self.run_batch(together, self.options.jobs()).await?;
-        self.run_batch(alone, 1).await
+        let (alone, mut together): (Vec<_>, _) =
+            cells.into_iter().partition(|planned| planned.load.is_none());
+        // The slowest links take longest, so they start first.
+        together.sort_by_key(|planned| planned.load);
+        self.run_batch(together, self.options.jobs.map(usize::from)).await?;
+        self.run_batch(alone, Some(1)).await
     }
 
-    async fn run_batch(&mut self, cells: Vec<&Planned>, jobs: usize) -> Result<()> {
+    /// Runs `jobs` cells at a time, or else as many as the processors have room for.
+    async fn run_batch(&mut self, cells: Vec<&Planned>, jobs: Option<usize>) -> Result<()> {
         if !cells.is_empty() {
-            eprintln!("Running {} cells, {} at a time.", cells.len(), jobs.min(cells.len()));
+            let how = if jobs == Some(1) { "one at a time" } else { "side by side" };
+            eprintln!("Running {} cells, {how}.", cells.len());
         }
+        let processors = std::thread::available_parallelism().map_or(1, usize::from);
+        let capacity = jobs.unwrap_or(FULL_LOADS_PER_PROCESSOR * processors) * FULL_LOAD as usize;
+        let room = Semaphore::new(capacity);
         let (options, stop) = (self.options, self.interrupted.clone());
         let turn = Mutex::new(());
         let mut finished = stream::iter(cells)
             .take_until(Box::pin(stop.cancelled()))
             .map(async |planned| {
                 let wait_for_turn = async {
+                    let load = planned.load.filter(|_| jobs.is_none()).unwrap_or(FULL_LOAD);
+                    let place = room.acquire_many(load).await;
                     let _turn = turn.lock().await;
                     tokio::time::sleep(STAGGER).await;
+                    place
                 };
-                stop.run_until_cancelled(wait_for_turn).await?;
-                Some((planned, run_cell(options, &planned.cell, &stop).await))
+                let _place = stop.run_until_cancelled(wait_for_turn).await?;
+                Some((planned, run_cell(options, planned, &stop).await))
             })
-            .buffer_unordered(jobs);
+            .buffer_unordered(capacity);
         // Whatever goes wrong, every cell that has started is awaited, so that it cleans up.
         let mut recorded = Ok(());
         while let Some(ended) = finished.next().await {
@@ -187,9 +200,15 @@ impl Runner<'_> {
     }
 }
 
-async fn run_cell(options: &Options, cell: &Cell, stop: &CancellationToken) -> Result<Outcome> {
+async fn run_cell(
+    options: &Options,
+    planned: &Planned,
+    stop: &CancellationToken,
+) -> Result<Outcome> {
+    let cell = &planned.cell;
     let scratch = tempfile::TempDir::with_prefix("mfs-bench-").context("cannot write in TMPDIR")?;
-    let name = format!("{}_{}_{}_{}", cell.scenario, cell.link, cell.system, cell.run);
+    let work = cell.trace.as_ref().unwrap_or(&cell.scenario);
+    let name = format!("{work}_{}_{}_{}", cell.link, cell.system, cell.run);
     let logs = match &options.logs {
         Some(directory) => directory.join(name.replace('/', "_")),
         None => scratch.path().join("logs"),
@@ -199,8 +218,9 @@ async fn run_cell(options: &Options, cell: &Cell, stop: &CancellationToken) -> R
         cell: cell.clone(),
         window: options.window(),
         traces: options.traces(),
+        replay: planned.replay.clone(),
         scratch: scratch.path().to_owned(),
         logs,
     };
-    job.run(stop).await
+    job.run(planned.limit, stop).await
 }

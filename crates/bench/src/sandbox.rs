@@ -25,8 +25,6 @@ use crate::metric::Outcome;
 use crate::results::Cell;
 use crate::scenario;
 
-/// Several times what the slowest peer needs for the slowest scenario.
-const CELL_LIMIT: Duration = Duration::from_secs(600);
 /// How much of each log goes with a failure.
 const LOG_TAIL_LINES: usize = 5;
 
@@ -37,6 +35,7 @@ pub(crate) struct Job {
     /// How long to measure, where the scenario leaves that open.
     pub(crate) window: Duration,
     pub(crate) traces: PathBuf,
+    pub(crate) replay: Option<PathBuf>,
     /// An empty directory, removed afterwards.
     pub(crate) scratch: PathBuf,
     pub(crate) logs: PathBuf,
@@ -49,7 +48,11 @@ impl Job {
     }
 
     /// Runs the job in a sandbox, which is gone when this returns.
-    pub(crate) async fn run(&self, interrupted: &CancellationToken) -> Result<Outcome> {
+    pub(crate) async fn run(
+        &self,
+        limit: Duration,
+        interrupted: &CancellationToken,
+    ) -> Result<Outcome> {
         let mut sandbox = tokio::process::Command::new("unshare")
             .args(["--pid", "--fork", "--mount-proc", "--net"])
             .arg(env::current_exe()?)
@@ -63,7 +66,7 @@ impl Job {
         let mut lines = BufReader::new(sandbox.stdout.take().context("no pipe")?).lines();
         let line = tokio::select! {
             line = lines.next_line() => line?.context("the cell ended without a result"),
-            () = tokio::time::sleep(CELL_LIMIT) => Err(anyhow!("no result after {CELL_LIMIT:?}")),
+            () = tokio::time::sleep(limit) => Err(anyhow!("no result after {limit:.0?}")),
             () = interrupted.cancelled() => Err(anyhow!("interrupted")),
         };
         drop(sandbox.stdin.take());

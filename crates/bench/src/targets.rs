@@ -1,31 +1,45 @@
-//! What MFS has to reach, as the median of a scenario's runs.
+//! What MFS has to reach, as the median of a scenario's runs. The targets that span several of
+//! the paper's experiments stand with its claims, in `report/paper/claims.rs`.
 
-use self::Bound::{AtLeast, AtMost};
-use self::Limit::{Fixed, OfBestPeer, OfScenario};
 use crate::metric::Metric::{self, *};
+use crate::metric::Unit;
+use crate::system::PREFETCH_OFF;
 use crate::units::{KB, MB};
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Bound {
-    AtMost(Limit),
-    AtLeast(Limit),
+pub(crate) struct Bound {
+    relation: Relation,
+    limit: f64,
+    /// If there is one, the limit is a multiple of its figure.
+    of: Option<Other>,
 }
 
-/// A figure, or a multiple of the same figure elsewhere.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Limit {
-    Fixed(f64),
-    /// The lowest among the peers.
-    OfBestPeer(f64),
-    OfScenario(f64, &'static str),
+enum Relation {
+    AtMost,
+    AtLeast,
+    Below,
 }
 
-const fn at_most(limit: f64) -> Bound {
-    AtMost(Fixed(limit))
+/// Where else the same metric was measured.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Other {
+    /// The one with the lowest figure.
+    BestPeer,
+    System(&'static str),
+    Scenario(&'static str),
 }
 
-const fn at_least(limit: f64) -> Bound {
-    AtLeast(Fixed(limit))
+pub(crate) const fn at_most(limit: f64) -> Bound {
+    Bound { relation: Relation::AtMost, limit, of: None }
+}
+
+pub(crate) const fn at_least(limit: f64) -> Bound {
+    Bound { relation: Relation::AtLeast, limit, of: None }
+}
+
+pub(crate) const fn below(limit: f64) -> Bound {
+    Bound { relation: Relation::Below, limit, of: None }
 }
 
 const fn at_most_bytes(limit: u64) -> Bound {
@@ -42,7 +56,7 @@ const TARGETS: &[Targets] = &[
     (
         &["busy-open"],
         &["wifi-cafe", "wifi-office", "lte"],
-        &[(P95Ms, AtMost(OfBestPeer(0.5))), (UplinkUsed, at_least(0.75))],
+        &[(P95Ms, at_most(0.5).times(Other::BestPeer)), (UplinkUsed, at_least(0.75))],
     ),
     (
         &["busy-open"],
@@ -79,6 +93,15 @@ const TARGETS: &[Targets] = &[
         &["cafe"],
         &[(RoundTrips, at_most(2.0)), (WireBytes, at_most_bytes(10 * KB))],
     ),
+    (&["cold-tree"], &["cafe"], &[(OverFloor, at_most(5.0))]),
+    (&["cold-list"], &["cafe"], &[(OverFloor, at_most(3.0))]),
+    (
+        &["cold-git", "cold-build"],
+        &["cafe"],
+        &[(Seconds, at_most(0.2).times(Other::System(PREFETCH_OFF)))],
+    ),
+    (&["cold-random"], &["cafe"], &[(UnusedOfAllowance, at_most(1.0))]),
+    (&["replay"], &["cafe"], &[(WaitingSeconds, at_most(1.0 / 3.0).times(Other::BestPeer))]),
     (&["handoff"], &["cafe"], &[(StaleReads, at_most(0.0)), (NewBytesWorst, at_most(0.6))]),
     (&["shared-scan"], &["cafe"], &[(AwakeRoundTrips, at_most(5.0)), (AsleepDelay, at_most(2.0))]),
     // No delay at all, give or take what two sets of saves differ by anyway.
@@ -97,8 +120,12 @@ const TARGETS: &[Targets] = &[
             (ServerPeakBytes, at_most_bytes(500 * MB)),
         ],
     ),
-    (&["tree-1m"], &["lan"], &[(PerFile, AtMost(OfScenario(1.5, "tree-100k")))]),
-    (&["directory-100k"], &["lan"], &[(PerFile, AtMost(OfScenario(1.5, "directory-10k")))]),
+    (&["tree-1m"], &["lan"], &[(PerFile, at_most(1.5).times(Other::Scenario("tree-100k")))]),
+    (
+        &["directory-100k"],
+        &["lan"],
+        &[(PerFile, at_most(1.5).times(Other::Scenario("directory-10k")))],
+    ),
     (&["crowd"], &["cafe"], &[(LostSaves, at_most(0.0)), (P95OverLone, at_most(3.0))]),
     (
         &["idle"],
@@ -118,29 +145,40 @@ pub(crate) fn of(scenario: &str, link: &str) -> impl Iterator<Item = (Metric, Bo
 }
 
 impl Bound {
-    pub(crate) fn limit(self) -> Limit {
-        let (AtMost(limit) | AtLeast(limit)) = self;
-        limit
+    const fn times(self, other: Other) -> Self {
+        Self { of: Some(other), ..self }
     }
 
-    pub(crate) fn describe(self, metric: Metric) -> String {
-        let sign = match self {
-            AtMost(_) => '≤',
-            AtLeast(_) => '≥',
+    pub(crate) fn compares_with(self, system: &str) -> bool {
+        matches!(self.of, Some(Other::System(other)) if other == system)
+    }
+
+    pub(crate) fn describe(self, unit: Unit) -> String {
+        let sign = match self.relation {
+            Relation::AtMost => "≤",
+            Relation::AtLeast => "≥",
+            Relation::Below => "below",
         };
-        match self.limit() {
-            Fixed(limit) => format!("{sign} {}", metric.format(limit)),
-            OfBestPeer(factor) => format!("{sign} {factor} × best peer"),
-            OfScenario(factor, name) => format!("{sign} {factor} × {name}"),
-        }
+        let other = match self.of {
+            None => return format!("{sign} {}", unit.format(self.limit)),
+            Some(Other::BestPeer) => "best peer",
+            Some(Other::System(name) | Other::Scenario(name)) => name,
+        };
+        format!("{sign} {} × {other}", (self.limit * 100.0).round() / 100.0)
     }
 
-    /// `limit` is what [`Self::limit`] came to.
-    pub(crate) fn is_met(self, value: f64, limit: f64) -> bool {
-        match self {
-            AtMost(_) => value <= limit,
-            AtLeast(_) => value >= limit,
-        }
+    /// `None` if that takes another figure and `look_up` has none.
+    pub(crate) fn is_met(
+        self,
+        value: f64,
+        look_up: impl FnOnce(Other) -> Option<f64>,
+    ) -> Option<bool> {
+        let limit = self.limit * self.of.map_or(Some(1.0), look_up)?;
+        Some(match self.relation {
+            Relation::AtMost => value <= limit,
+            Relation::AtLeast => value >= limit,
+            Relation::Below => value < limit,
+        })
     }
 }
 
@@ -152,8 +190,8 @@ mod tests {
     #[test]
     fn a_full_run_measures_every_target() {
         for (names, links, bounds) in TARGETS {
-            let others = bounds.iter().filter_map(|(_, bound)| match bound.limit() {
-                OfScenario(_, name) => Some(name),
+            let others = bounds.iter().filter_map(|(_, bound)| match bound.of {
+                Some(Other::Scenario(name)) => Some(name),
                 _ => None,
             });
             for name in names.iter().copied().chain(others) {

@@ -23,6 +23,11 @@ pub(crate) const NAMED: &[(&str, &str)] = &[
     ("home", "rate=12MB,rtt=10ms,buffer=2MB"),
     ("lan", "rate=100MB,rtt=0ms,buffer=2MB"),
     ("hills", "rate=200KB:6s/450KB:6s/750KB:6s/550KB:6s/300KB:6s/90KB:6s/380KB:6s/680KB:6s"),
+    (
+        "falling",
+        "medium=shared,rate=512KB:3s/477KB:1s/442KB:1s/407KB:1s/372KB:1s/337KB:1s/303KB:1s/268KB:1s\
+         /233KB:1s/198KB:1s/163KB:1s/128KB:10m",
+    ),
     ("wifi-cafe", "trace=wifi_cafe_231115-151422.txt"),
     ("wifi-office", "trace=wifi_office_231114-151821.txt"),
     ("lte", "trace=ATT-LTE-driving-2016.up"),
@@ -136,8 +141,13 @@ impl Link {
         self.round_trip + self.rate(direction).time_for(bytes)
     }
 
+    /// Of the faster direction, in bytes a second.
+    pub(crate) fn mean_rate(&self) -> f64 {
+        self.up.mean_rate().max(self.down.mean_rate())
+    }
+
     pub(crate) fn is_fast(&self) -> bool {
-        self.up.mean_rate().max(self.down.mean_rate()) > FAST_RATE
+        self.mean_rate() > FAST_RATE
     }
 }
 

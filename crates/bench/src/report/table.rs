@@ -2,7 +2,8 @@
 
 use super::figures::{Case, systems};
 use super::printable;
-use crate::metric::Metric;
+use crate::metric::{Metric, Unit};
+use crate::targets::Bound;
 
 /// One row for each metric of each case, and one column for each system.
 pub(super) fn by_metric(cases: &[&Case]) -> String {
@@ -16,14 +17,7 @@ pub(super) fn by_metric(cases: &[&Case]) -> String {
             let mut row = Vec::from(names);
             row.push(metric.label().to_owned());
             row.extend(systems.iter().map(|system| figure(case, system, metric)));
-            let target = case.target(metric).map(|bound| bound.describe(metric));
-            let verdict = match case.is_met(metric) {
-                Some(true) => "met",
-                Some(false) => "**missed**",
-                None if target.is_some() => "not judged",
-                None => "",
-            };
-            row.extend([target.unwrap_or_default(), verdict.to_owned()]);
+            row.extend(judgement(case.target(metric), metric.unit(), case.is_met(metric)));
             rows.push(row);
         }
     }
@@ -48,7 +42,18 @@ pub(super) fn by_case(cases: &[&Case]) -> String {
     layout(&heading, &cases.iter().map(row).collect::<Vec<_>>())
 }
 
-fn figure(case: &Case, system: &str, metric: Metric) -> String {
+/// The columns "target" and "result".
+pub(super) fn judgement(target: Option<Bound>, unit: Unit, is_met: Option<bool>) -> [String; 2] {
+    let verdict = match is_met {
+        Some(true) => "met",
+        Some(false) => "**missed**",
+        None if target.is_some() => "not judged",
+        None => "",
+    };
+    [target.map(|bound| bound.describe(unit)).unwrap_or_default(), verdict.to_owned()]
+}
+
+pub(super) fn figure(case: &Case, system: &str, metric: Metric) -> String {
     match (case.figure(system, metric), case.has_failed(system)) {
         (Some(value), false) => metric.format(value),
         (Some(value), true) => format!("{}, a run failed", metric.format(value)),

@@ -1,5 +1,15 @@
+use std::fs;
+use std::path::Path;
+
+use super::document::{BEGIN, BEGIN_PAPER, END};
 use super::*;
 use crate::metric::{Metric, Outcome};
+use crate::results::Record;
+use crate::scenario::configuration::WRITERS;
+
+fn write_into(document: &Path, results: &Results) -> anyhow::Result<()> {
+    Document::open(document)?.publish(results)
+}
 
 /// busy-open over `lte`, from each run's system and p95. A run without a p95 failed.
 fn results(runs: &[(&str, Option<f64>)]) -> Results {
@@ -86,4 +96,36 @@ fn scenarios_are_compared_only_at_one_size() {
         [verdict(15.0, 1), verdict(16.0, 1), verdict(15.0, 4)],
         [Some(true), Some(false), None]
     );
+}
+
+#[test]
+fn a_target_that_holds_with_and_without_prefetch_is_missed_by_either() {
+    let beside =
+        |off| row(&[("mfs", Some(1.0)), ("sshfs", Some(900.0)), ("mfs,prefetch=off", off)]);
+    assert!(beside(Some(100.0)).ends_with("|met|"));
+    assert!(beside(Some(500.0)).ends_with("|**missed**|"));
+}
+
+#[test]
+fn a_claim_needs_all_its_cells_and_goes_by_the_worst_rate() {
+    let directory = tempfile::tempdir().unwrap();
+    let document = directory.path().join("page.md");
+    fs::write(&document, format!("{BEGIN_PAPER}{END}")).unwrap();
+    let claim_after = |links: &[&str], own_rate: f64| {
+        let mut results = Results::default();
+        for (link, writer) in links.iter().flat_map(|link| WRITERS.map(|writer| (link, writer))) {
+            let rate = if writer == "mfs" { own_rate } else { 2.0 };
+            let outcome = Outcome::default().with(Metric::WritesPerSecond, rate);
+            results.insert(Record::sample(["collaboration", link, writer], 1, Ok(outcome)));
+        }
+        write_into(&document, &results).unwrap();
+        let page = fs::read_to_string(&document).unwrap();
+        let row = page.lines().find(|line| line.contains("Writes a second over")).unwrap();
+        row.split('|').map(str::trim).skip(4).collect::<Vec<_>>().join("|")
+    };
+    assert_eq!(claim_after(&RATES[1..], 3.0), "not measured|≥ 1.20×|not judged|");
+    assert_eq!(claim_after(&RATES[..1], 4.0), "1.50×|≥ 1.20×|met|");
+    assert_eq!(claim_after(&RATES[2..3], 2.2), "1.10×|≥ 1.20×|**missed**|");
+    let plots = fs::read_dir(directory.path().join("plots")).unwrap();
+    assert_eq!(Vec::from_iter(plots.map(|plot| plot.unwrap().file_name())), ["paper-8.svg"]);
 }

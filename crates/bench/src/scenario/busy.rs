@@ -45,7 +45,11 @@ pub(super) fn open(stage: &mut Stage) -> Result<Outcome> {
     let series: Vec<_> =
         opens.iter().map(|&(start, end)| (start.as_secs_f64(), millis(end - start))).collect();
     let latencies: Vec<_> = series.iter().map(|(_, latency)| *latency).collect();
-    let mut outcome = Outcome::default().with(Metric::UplinkUsed, uplink_used);
+    let quickest_fetch = millis(link.round_trip - 2 * link.jitter);
+    let prefetched = latencies.iter().filter(|latency| **latency < quickest_fetch).count();
+    let mut outcome = Outcome::default()
+        .with(Metric::UplinkUsed, uplink_used)
+        .with(Metric::PrefetchedShare, prefetched as f64 / latencies.len() as f64);
     // A slow system may have met an outage with every open.
     if let Some((median, p95)) = median(&latencies).zip(percentile(&latencies, 95)) {
         outcome = outcome.with(Metric::MedianMs, median).with(Metric::P95Ms, p95);

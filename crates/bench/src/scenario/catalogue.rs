@@ -1,21 +1,43 @@
 //! Every scenario, in the order that tables show them.
 
 use anyhow::Result;
+use mfs_traces::Synthetic::{HeavyLoad, MostlyReads, MostlyWrites};
 
+use super::paper::configuration::{ASYNC_UNIFORM, POLICIES, SYNC, SYNC_UNIFORM, WRITERS};
+use super::paper::priorities::Background::{Compile, Write};
+use super::paper::priorities::Foreground::{Grep, Read};
+use super::paper::{RATES, adaptation, collaboration, prefetch, priorities};
 use super::stage::Stage;
 use super::{
-    Scenario, Subject, adaptation, bulk, busy, check, contention, crowd, footprint, partial,
-    recovery, sharing, tree, warm,
+    Page, Scenario, Subject, bulk, busy, check, cold, contention, crowd, footprint, partial,
+    recovery, replay, sharing, tree, warm,
 };
 use crate::link::Direction::{Down, Up};
 use crate::metric::Outcome;
-use crate::system::{FILE_SYSTEMS, MFS};
+use crate::system::{FILE_SYSTEMS, MFS, PEERS, PREFETCH_OFF};
 
 pub(crate) const CHECK: &str = "check";
+pub(crate) const REPLAY: &str = "replay";
+
+/// The scenarios of Figure 6, with the paper's names for them.
+pub(crate) const PREFETCH_WORKLOADS: [(&str, &str); 9] = [
+    ("prefetch-read-write", "Read-Write"),
+    ("prefetch-compile", "Compile"),
+    ("prefetch-multigrep", "Multigrep"),
+    ("prefetch-pause", "Pause"),
+    ("prefetch-demand-fetch", "Simultaneous Demand-Fetch"),
+    ("prefetch-writeback", "Simultaneous Writeback"),
+    ("prefetch-good-order", "Good Order"),
+    ("prefetch-bad-order", "Bad Order"),
+    ("prefetch-bad-groups", "Bad Groups"),
+];
+
+const ALL_AND_PREFETCH_OFF: &[&str] = &[MFS, PREFETCH_OFF, PEERS[0], PEERS[1]];
 
 pub(crate) const ALL: &[Scenario] = &[
     scenario("busy-open", busy::open)
         .about("Open an uncached 8 KB file every 150 ms while a big save uploads")
+        .with(ALL_AND_PREFETCH_OFF)
         .on(&[
             "cafe",
             "weak",
@@ -44,6 +66,28 @@ pub(crate) const ALL: &[Scenario] = &[
         .about("Run git status and grep -r in a cached repository")
         .alone(&[MFS, "rclone"])
         .shrinks(),
+    scenario("cold-tree", cold::grep)
+        .about("Run grep -r over 259 uncached kernel headers")
+        .alone(&[MFS]),
+    scenario("cold-list", cold::list)
+        .about("Run ls -lR over 10,000 uncached files in 1,000 directories")
+        .alone(&[MFS])
+        .shrinks(),
+    scenario("cold-git", cold::git_status)
+        .about("Run git status in an uncached repository")
+        .with(ALL_AND_PREFETCH_OFF)
+        .alone(&[MFS])
+        .shrinks(),
+    scenario("cold-build", cold::build)
+        .about("Run make in an uncached C project")
+        .with(ALL_AND_PREFETCH_OFF)
+        .alone(&[MFS])
+        .shrinks(),
+    scenario("cold-random", cold::random)
+        .about("Open 20 files at random among 10,000")
+        .of(Subject::Mfs)
+        .with(&[MFS, PREFETCH_OFF]),
+    scenario(REPLAY, replay::recorded).about("Replay each trace that --replay names").shrinks(),
     scenario("outage", recovery::outage)
         .about("Read an uncached file after the link was cut for 5 s during an upload"),
     scenario("roam", recovery::roam)
@@ -65,11 +109,13 @@ pub(crate) const ALL: &[Scenario] = &[
     scenario("modal", adaptation::modal)
         .about("Send those of four classes of message that fit in the last second's rate")
         .on(&["hills"])
-        .of(Subject::Atp),
+        .of(Subject::Atp)
+        .shown(Page::Both),
     scenario("modeless", adaptation::modeless)
         .about("Send all four classes, and let ATP's priorities decide")
         .on(&["hills"])
-        .of(Subject::Atp),
+        .of(Subject::Atp)
+        .shown(Page::Both),
     scenario("beside-tcp-down", |stage| contention::beside_tcp(stage, Down))
         .about("Read a large file while a Cubic download fills the link"),
     scenario("beside-tcp-up", |stage| contention::beside_tcp(stage, Up))
@@ -92,6 +138,41 @@ pub(crate) const ALL: &[Scenario] = &[
         .about("200 laptops save or fetch a small file once a second")
         .on(&["cafe"]),
     scenario("idle", footprint::idle).about("Leave a mount alone for a minute").shrinks(),
+    pair("pair-gc", |stage| priorities::pair(stage, Grep, Compile)).about("Grep beside Compile"),
+    pair("pair-gw", |stage| priorities::pair(stage, Grep, Write))
+        .about("Grep beside Write")
+        .with(&[SYNC_UNIFORM, SYNC, POLICIES[2], POLICIES[3], ASYNC_UNIFORM, MFS, "sshfs"]),
+    pair("pair-rc", |stage| priorities::pair(stage, Read, Compile)).about("Read beside Compile"),
+    pair("pair-rw", |stage| priorities::pair(stage, Read, Write)).about("Read beside Write"),
+    synthetic("synthetic-reads", |stage| replay::synthetic(stage, MostlyReads))
+        .about("Replay a synthetic trace of mostly reads"),
+    synthetic("synthetic-writes", |stage| replay::synthetic(stage, MostlyWrites))
+        .about("Replay a synthetic trace of mostly writes"),
+    synthetic("synthetic-heavy", |stage| replay::synthetic(stage, HeavyLoad))
+        .about("Replay a synthetic trace of heavy load"),
+    grouped("prefetch-read-write", prefetch::read_write).about("Read, in a group, beside Write"),
+    grouped("prefetch-compile", prefetch::compile).about("Compile, with six groups"),
+    grouped("prefetch-multigrep", prefetch::multigrep).about("Read 2 MB in a group of 75 files"),
+    grouped("prefetch-pause", prefetch::pause)
+        .about("Read 4 MB of a group, wait 4 s, and read 4 MB more"),
+    grouped("prefetch-demand-fetch", prefetch::demand_fetch)
+        .about("Read a group of 64 files while 64 others are read"),
+    grouped("prefetch-writeback", prefetch::writeback)
+        .about("Read a group of 64 files while 64 others are saved"),
+    grouped("prefetch-good-order", prefetch::good_order).about("Read a group in its order"),
+    grouped("prefetch-bad-order", prefetch::bad_order).about("Read a group backwards"),
+    grouped("prefetch-bad-groups", prefetch::bad_groups)
+        .about("Read two files in each of 16 groups of 8 MB"),
+    scenario("falling", prefetch::falling)
+        .about("Read a group while others are saved and the rate falls")
+        .on(&["falling"])
+        .of(Subject::Mfs)
+        .with(&[PREFETCH_OFF, MFS])
+        .shown(Page::Paper),
+    experiment("collaboration", collaboration::write_and_read)
+        .about("A writer and a reader share a repository of 40 modules")
+        .of(Subject::Mfs)
+        .with(&WRITERS),
     scenario(CHECK, check::link)
         .about("Ping and flood a link, to see that it is what it should be")
         .on(&["weak", "cafe", "cafe-shared", "lossy", "walk", "home", "lan"])
@@ -108,6 +189,7 @@ const fn scenario(name: &'static str, play: Play) -> Scenario {
         links: &["cafe"],
         systems: &FILE_SYSTEMS,
         subject: Subject::Mount,
+        page: Page::Benchmarks,
         alone: &[],
         shrinks: false,
         play,
@@ -119,7 +201,28 @@ const fn at_scale(name: &'static str, play: Play) -> Scenario {
     scenario(name, play).on(&["lan"]).with(&[MFS]).alone(&FILE_SYSTEMS).shrinks()
 }
 
+/// One of the paper's, at each of its rates.
+const fn experiment(name: &'static str, play: Play) -> Scenario {
+    scenario(name, play).on(&RATES).shown(Page::Paper).shrinks()
+}
+
+const fn pair(name: &'static str, play: Play) -> Scenario {
+    experiment(name, play).with(&POLICIES)
+}
+
+const fn synthetic(name: &'static str, play: Play) -> Scenario {
+    experiment(name, play).on(&[RATES[0], RATES[3]]).with(&[SYNC_UNIFORM, SYNC, ASYNC_UNIFORM, MFS])
+}
+
+const fn grouped(name: &'static str, play: Play) -> Scenario {
+    experiment(name, play).of(Subject::Mfs).with(&[PREFETCH_OFF, MFS])
+}
+
 impl Scenario {
+    const fn shown(self, page: Page) -> Self {
+        Self { page, ..self }
+    }
+
     const fn about(self, about: &'static str) -> Self {
         Self { about, ..self }
     }

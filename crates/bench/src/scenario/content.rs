@@ -12,8 +12,8 @@ use crate::process::wait_until;
 
 /// What `cp` reads and writes at a time.
 const CHUNK_BYTES: usize = 128 << 10;
-/// Several times what the slowest peer needs.
-pub(super) const ARRIVAL_LIMIT: Duration = Duration::from_secs(300);
+/// Enough for 32 MB, the most that a save waits behind, at 64 KB/s.
+pub(super) const ARRIVAL_LIMIT: Duration = Duration::from_secs(600);
 /// How long a change may stay unseen before a scenario stops looking for it.
 pub(super) const STALENESS_LIMIT: Duration = Duration::from_secs(30);
 
@@ -36,6 +36,14 @@ impl Content {
     /// The same file, with no byte in common.
     pub(super) fn version(&self, version: u32) -> Self {
         Self { version, ..self.clone() }
+    }
+
+    pub(super) fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub(super) fn directory(&self) -> &str {
+        self.name.rsplit_once('/').map_or("", |(directory, _)| directory)
     }
 
     pub(super) fn path_in(&self, directory: &Path) -> PathBuf {

@@ -83,7 +83,7 @@ pub(super) fn plant(root: &Path, files: usize, per_directory: usize) -> Result<C
 
 impl Census {
     /// Reads every name and its attributes, and fails unless they add up to this.
-    pub(super) fn walk(&self, root: &Path) -> Result<()> {
+    fn walk(&self, root: &Path) -> Result<()> {
         let mut found = Self::default();
         found.count(root)?;
         ensure!(found == *self, "the walk found {found:?}, not {self:?}");

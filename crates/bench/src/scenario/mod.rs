@@ -1,18 +1,21 @@
 //! What happens in the lab. A scenario is a function of a [`Stage`], and a row in [`ALL`].
 
-mod adaptation;
 mod bulk;
 mod busy;
 mod catalogue;
 mod check;
+mod cold;
 mod content;
 mod contention;
 mod crowd;
 mod footprint;
 mod mount;
+mod paper;
 mod parallel;
 mod partial;
+mod project;
 mod recovery;
+mod replay;
 mod sharing;
 mod stage;
 mod tree;
@@ -20,9 +23,11 @@ mod warm;
 
 use anyhow::{Context, Result};
 
-pub(crate) use self::adaptation::{CAPACITY_SERIES, CLASS_SERIES};
 pub(crate) use self::busy::LATENCY_SERIES;
-pub(crate) use self::catalogue::{ALL, CHECK};
+pub(crate) use self::catalogue::{ALL, CHECK, PREFETCH_WORKLOADS, REPLAY};
+pub(crate) use self::paper::adaptation::{CAPACITY_SERIES, CLASS_SERIES};
+pub(crate) use self::paper::prefetch::{CALL_KINDS, CALL_PHASES, call_series};
+pub(crate) use self::paper::{RATES, configuration};
 use self::stage::Stage;
 use crate::machine::ProcessorTime;
 use crate::metric::Outcome;
@@ -33,14 +38,23 @@ pub(crate) struct Scenario {
     pub(crate) about: &'static str,
     /// Where it runs unless other links are named.
     pub(crate) links: &'static [&'static str],
-    /// What it runs on unless other systems are named. Targets are for the first.
+    /// What it runs on unless other systems are named. Targets are for each that is MFS.
     pub(crate) systems: &'static [&'static str],
     pub(crate) subject: Subject,
+    pub(crate) page: Page,
     /// The file systems that wait on the processor here, and so must not share it.
     pub(crate) alone: &'static [&'static str],
     /// Whether `--shrink` makes it smaller.
     pub(crate) shrinks: bool,
     play: fn(&mut Stage) -> Result<Outcome>,
+}
+
+/// Where a scenario's figures are published.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Page {
+    Benchmarks,
+    Paper,
+    Both,
 }
 
 /// What a scenario measures.

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use super::content::Content;
 use super::parallel;
 use crate::lab::Laptop;
-use crate::process::run;
+use crate::process::{START_LIMIT, run, wait_until};
 use crate::system::mfs;
 
 /// Enough to keep a link busy with small files.
@@ -18,6 +18,17 @@ pub(super) struct Mount {
     pub(super) name: String,
     pub(super) laptop: Laptop,
     pub(super) root: PathBuf,
+}
+
+/// What `mfs status --json` said at one moment.
+pub(super) struct Counters(serde_json::Value);
+
+impl Counters {
+    /// `name` is such as `sharing.pulls`.
+    pub(super) fn get(&self, name: &str) -> Result<f64> {
+        let value = name.split('.').fold(&self.0, |value, field| &value[field]);
+        value.as_f64().with_context(|| format!("`mfs status --json` has no number {name}"))
+    }
 }
 
 impl Mount {
@@ -37,6 +48,17 @@ impl Mount {
     /// Reads the files one after another.
     pub(super) fn read(&self, files: &[Content]) -> Result<()> {
         files.iter().try_for_each(|file| file.read_in(&self.root))
+    }
+
+    pub(super) fn counters(&self) -> Result<Counters> {
+        Ok(Counters(serde_json::from_str(&self.mfs(&["status", "--json"])?)?))
+    }
+
+    /// Returns when MFS's daemon has ended.
+    pub(super) fn unmount(&self) -> Result<()> {
+        self.mfs(&["unmount"])?;
+        let has_ended = || Ok(self.laptop.namespace.processes()?.is_empty());
+        wait_until("the daemon had ended", START_LIMIT, has_ended).map(drop)
     }
 
     /// Runs `mfs ARGUMENTS MOUNTPOINT`.

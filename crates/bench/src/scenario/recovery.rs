@@ -59,10 +59,7 @@ pub(super) fn revalidate(stage: &mut Stage) -> Result<Outcome> {
     stage.serve(&files)?;
     let mount = stage.mount()?;
     mount.cache(&files)?;
-    mount.mfs(&["unmount"])?;
-    wait_until("the daemon had ended", START_LIMIT, || {
-        Ok(mount.laptop.namespace.processes()?.is_empty())
-    })?;
+    mount.unmount()?;
     let mut changed = files[0].version(1);
     changed.size += 1;
     changed.save_in(&stage.served)?;

@@ -38,6 +38,7 @@ pub(super) struct Stage<'a> {
     pub(super) served: PathBuf,
     /// Started by the first mount, so that it finds the scenario's files in place.
     server: Option<Box<dyn Server>>,
+    system_defaults: Vec<&'static str>,
     mounts: usize,
 }
 
@@ -60,7 +61,15 @@ impl<'a> Stage<'a> {
         let link = Link::parse(&job.cell.link, job.cell.run, &job.traces)?;
         let access_point = lab.add_access_point(link)?;
         let served = make_directory(job.scratch.join("served"))?;
-        Ok(Self { job, lab, access_point, served, server: None, mounts: 0 })
+        Ok(Self {
+            job,
+            lab,
+            access_point,
+            served,
+            server: None,
+            system_defaults: Vec::new(),
+            mounts: 0,
+        })
     }
 
     pub(super) fn link(&self) -> &Link {
@@ -74,7 +83,7 @@ impl<'a> Stage<'a> {
     /// Puts files straight into the served directory, and makes their directories.
     pub(super) fn serve(&self, files: &[Content]) -> Result<()> {
         files.iter().try_for_each(|file| {
-            file.path_in(&self.served).parent().map(fs::create_dir_all).transpose()?;
+            fs::create_dir_all(self.served.join(file.directory()))?;
             file.save_in(&self.served)
         })
     }
@@ -95,18 +104,44 @@ impl<'a> Stage<'a> {
     pub(super) fn mount_many(&mut self, count: usize) -> Result<Vec<Mount>> {
         let mut mounts = Vec::new();
         for _ in 0..count {
-            let access_point = self.lab.add_access_point(self.link().clone())?;
-            let laptop = self.lab.add_laptop(&access_point)?;
+            let laptop = self.add_laptop_on(&self.job.cell.link)?;
             mounts.push(self.prepare_mount(laptop)?);
         }
         parallel::map(&mounts, MOUNTING_THREADS, |mount| self.attach(mount))?;
         Ok(mounts)
     }
 
+    /// A mount on a fast link, for preparations that need not take the cell's time.
+    pub(super) fn mount_nearby(&mut self) -> Result<Mount> {
+        let laptop = self.add_laptop_on("lan")?;
+        let mount = self.prepare_mount(laptop)?;
+        self.attach(&mount).map(|()| mount)
+    }
+
+    /// Unmounts MFS, and mounts it again with the same state on a link of its own.
+    pub(super) fn carry(&mut self, mount: Mount, link: &str) -> Result<Mount> {
+        mount.unmount()?;
+        let mount = Mount { laptop: self.add_laptop_on(link)?, ..mount };
+        self.attach(&mount).map(|()| mount)
+    }
+
+    /// Gives every mount of MFS this option, unless the cell's system has its own value for it.
+    pub(super) fn prefer(&mut self, option: &'static str) {
+        self.system_defaults.push(option);
+    }
+
+    fn add_laptop_on(&mut self, link: &str) -> Result<Laptop> {
+        let link = Link::parse(link, self.job.cell.run, &self.job.traces)?;
+        let access_point = self.lab.add_access_point(link)?;
+        self.lab.add_laptop(&access_point)
+    }
+
     fn prepare_mount(&mut self, laptop: Laptop) -> Result<Mount> {
         if self.server.is_none() {
             let site = self.site("server", &self.lab.server, &self.served)?;
-            self.server = Some(System::parse(&self.job.cell.system)?.serve(&site)?);
+            let system = System::parse(&self.job.cell.system)?;
+            let system = self.system_defaults.iter().copied().fold(system, System::with_default);
+            self.server = Some(system.serve(&site)?);
         }
         self.mounts += 1;
         let name = format!("laptop{}", self.mounts);

@@ -14,13 +14,11 @@ use crate::metric::{Metric, Outcome};
 use crate::process::{run, wait_until};
 
 const HEADERS: &str = "/usr/include/linux";
-const FILES: usize = 259;
+pub(super) const FILES: usize = 259;
 
 pub(super) fn untar(stage: &mut Stage) -> Result<Outcome> {
     let names = &header_names()?[..FILES];
-    let archive = stage.job.scratch.join("headers.tar.zst");
-    run(Command::new("tar").args(["--zstd", "-C", HEADERS, "-cf"]).arg(&archive).args(names))
-        .context("cannot pack the headers, which takes tar and zstd")?;
+    let archive = pack_headers(&stage.job.scratch, names)?;
     let floor = stage.link().floor(Up, fs::metadata(&archive)?.len());
     let mut awaited = names
         .iter()
@@ -52,21 +50,46 @@ pub(super) fn untar(stage: &mut Stage) -> Result<Outcome> {
 pub(super) enum Tool {
     GitStatus,
     Grep,
+    List,
+    Make,
 }
 
 impl Tool {
-    /// The lines that it printed, sorted, since file systems list directories in any order.
     pub(super) fn run_in(self, directory: &Path) -> Result<Vec<String>> {
-        let output = match self {
-            Self::GitStatus => git(directory, &["status", "--porcelain"])?,
-            Self::Grep => run(Command::new("grep")
-                .args(["-rc", "--exclude-dir=.git", "define"])
-                .current_dir(directory))?,
-        };
-        let mut lines: Vec<_> = output.lines().map(String::from).collect();
-        lines.sort();
-        Ok(lines)
+        Ok(self.facts(&self.output_in(directory)?))
     }
+
+    pub(super) fn output_in(self, directory: &Path) -> Result<String> {
+        let (program, arguments): (_, &[_]) = match self {
+            Self::GitStatus => return git(directory, &["status", "--porcelain"]),
+            Self::Grep => ("grep", &["-rc", "--exclude-dir=.git", "define"]),
+            Self::List => ("ls", &["-lR"]),
+            Self::Make => ("make", &["--silent"]),
+        };
+        run(Command::new(program).args(arguments).current_dir(directory))
+    }
+
+    /// What its output must say on any file system, in an order of our own.
+    pub(super) fn facts(self, output: &str) -> Vec<String> {
+        let size_and_name = |line: &str| {
+            let mut words = line.strip_prefix('-')?.split_whitespace();
+            Some(format!("{} {}", words.nth(4)?, words.last()?))
+        };
+        let mut facts: Vec<_> = match self {
+            Self::List => output.lines().filter_map(size_and_name).collect(),
+            _ => output.lines().map(String::from).collect(),
+        };
+        facts.sort();
+        facts
+    }
+}
+
+/// Makes one zstd archive in `directory`.
+pub(super) fn pack_headers(directory: &Path, names: &[PathBuf]) -> Result<PathBuf> {
+    let archive = directory.join("headers.tar.zst");
+    run(Command::new("tar").args(["--zstd", "-C", HEADERS, "-cf"]).arg(&archive).args(names))
+        .context("cannot pack the headers, which takes tar and zstd")?;
+    Ok(archive)
 }
 
 /// With no configuration but the repository's own.
@@ -88,7 +111,7 @@ pub(super) fn make_repository(directory: &Path, names: &[PathBuf]) -> Result<()>
 }
 
 /// With their times: git reads any file again that is as new as its index.
-fn copy_headers(directory: &Path, names: &[PathBuf]) -> Result<()> {
+pub(super) fn copy_headers(directory: &Path, names: &[PathBuf]) -> Result<()> {
     fs::create_dir_all(directory)?;
     let mut copy = Command::new("cp");
     copy.args(["--parents", "--preserve=timestamps"]).args(names).arg(directory);

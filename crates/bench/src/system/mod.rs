@@ -14,6 +14,7 @@ use crate::lab::Namespace;
 use crate::process;
 
 pub(crate) const MFS: &str = "mfs";
+pub(crate) const PREFETCH_OFF: &str = "mfs,prefetch=off";
 pub(crate) const PEERS: [&str; 2] = ["sshfs", "rclone"];
 pub(crate) const FILE_SYSTEMS: [&str; 3] = [MFS, PEERS[0], PEERS[1]];
 
@@ -53,6 +54,17 @@ impl System {
             }
             _ => bail!("no system is called {text:?}; use mfs[,OPTION=VALUE...], sshfs or rclone"),
         }
+    }
+
+    /// Adds an option of `mfs mount`, such as `prefetch=off`, unless it has been given a value.
+    pub(crate) fn with_default(mut self, option: &str) -> Self {
+        let flag = format!("--{option}");
+        if let Self::Mfs(flags) = &mut self
+            && !flags.iter().any(|given| given.split('=').next() == flag.split('=').next())
+        {
+            flags.push(flag);
+        }
+        self
     }
 
     /// Which of [`FILE_SYSTEMS`] this is.

@@ -1,10 +1,13 @@
 //! The plots, as SVG.
 
+mod panels;
+
 use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
+pub(super) use self::panels::{Figure, Panel, Style};
 use super::figures::{Case, systems};
 use super::printable;
 use crate::metric::Metric;
@@ -15,13 +18,14 @@ type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 const WIDTH: u32 = 900;
 const FONT: &str = "sans-serif";
 /// From Okabe and Ito's set, which people with any colour vision can tell apart.
-const COLOURS: [RGBColor; 6] = [
+const COLOURS: [RGBColor; 7] = [
     RGBColor(0, 114, 178),
     RGBColor(230, 159, 0),
     RGBColor(0, 158, 115),
     RGBColor(204, 121, 167),
     RGBColor(86, 180, 233),
     RGBColor(213, 94, 0),
+    RGBColor(0, 0, 0),
 ];
 const GRID: RGBColor = RGBColor(225, 225, 225);
 /// The logarithmic scale of latencies, in milliseconds, unless figures go beyond it.
@@ -93,12 +97,13 @@ fn colour(index: usize) -> RGBColor {
 /// Draws a row of names in their colours, and returns the area below it.
 fn legend<'a>(area: &Area<'a>, names: &[&str]) -> Result<Area<'a>> {
     let (row, below) = area.split_vertically(28);
-    let mut x = 130;
+    let width = |name: &&str| 34 + 6 * name.len().min(WIDTH as usize) as i32;
+    let mut x = (area.dim_in_pixel().0 as i32 - names.iter().map(width).sum::<i32>()).max(12) / 2;
     for (index, name) in names.iter().enumerate() {
         row.draw(&Circle::new((x, 14), 5, colour(index).filled()))?;
         let style = TextStyle::from((FONT, 16)).pos(Pos::new(HPos::Left, VPos::Center));
         row.draw_text(&printable(name), &style, (x + 10, 14))?;
-        x += 40 + 7 * name.len().min(WIDTH as usize) as i32;
+        x += width(name);
     }
     Ok(below)
 }

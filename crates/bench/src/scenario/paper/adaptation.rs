@@ -12,10 +12,10 @@ use bytes::Bytes;
 use futures::FutureExt;
 use tokio::time::{interval, timeout};
 
-use super::stage::Stage;
 use crate::lab::{AccessPoint, Namespace, SERVER_ADDRESS};
 use crate::link::Direction::Up;
 use crate::metric::{Metric, Outcome};
+use crate::scenario::stage::Stage;
 use crate::units::{KB, MB};
 
 /// KB delivered in each second, for each class, most urgent first.
@@ -39,7 +39,7 @@ const CONNECT_LIMIT: Duration = Duration::from_secs(30);
 
 /// A sender that keeps within its estimate never learns that the link has more, and would stay in
 /// its lowest mode. So this one is told the true rate of the last second: the best case for modes.
-pub(super) fn modal(stage: &mut Stage) -> Result<Outcome> {
+pub(in crate::scenario) fn modal(stage: &mut Stage) -> Result<Outcome> {
     stream_classes(stage, |access_point| {
         let period = MESSAGE_INTERVAL * MESSAGES_PER_MODE;
         let now = access_point.clock();
@@ -49,7 +49,7 @@ pub(super) fn modal(stage: &mut Stage) -> Result<Outcome> {
     })
 }
 
-pub(super) fn modeless(stage: &mut Stage) -> Result<Outcome> {
+pub(in crate::scenario) fn modeless(stage: &mut Stage) -> Result<Outcome> {
     stream_classes(stage, |_| CLASSES)
 }
 
