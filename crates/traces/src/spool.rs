@@ -2,7 +2,7 @@
 
 use std::env::temp_dir;
 use std::fs::File;
-use std::io::{self, BufReader, BufWriter, Read};
+use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::os::unix::fs::FileExt;
 
 use crate::error::{Error, Result};
@@ -13,7 +13,7 @@ pub(crate) struct SpoolWriter {
     file: BufWriter<File>,
     count: u64,
     encoded: Vec<u8>,
-    failure: Option<io::Error>,
+    failure: Option<Error>,
 }
 
 impl SpoolWriter {
@@ -29,16 +29,20 @@ impl SpoolWriter {
         }
     }
 
-    fn append(&mut self, call: &Call) -> io::Result<()> {
+    fn append(&mut self, call: &Call) -> Result<()> {
+        // Moving a directory can make the paths in it longer than any that was recorded.
+        if let Some(path) = call.op.paths().find(|path| path.as_str().len() > MAX_PATH_BYTES) {
+            return Err(Error::Input(format!("{path} is too long for Linux")));
+        }
         self.encoded.clear();
-        postcard::to_io(call, &mut self.encoded).map_err(io::Error::other)?;
+        let encoded = postcard::to_io(call, &mut self.encoded).map_err(io::Error::other);
         self.count += 1;
-        io::Write::write_all(&mut self.file, &self.encoded)
+        encoded.and_then(|bytes| self.file.write_all(bytes)).map_err(failed)
     }
 
     pub(crate) fn finish(self) -> Result<Spool> {
         if let Some(failure) = self.failure {
-            return Err(failed(failure));
+            return Err(failure);
         }
         let file = self.file.into_inner().map_err(|error| failed(error.into_error()))?;
         Ok(Spool { file, count: self.count })

@@ -27,7 +27,7 @@ pub(super) enum Kind {
 #[derive(Default)]
 pub(super) struct Node {
     /// As it was first spelled.
-    name: String,
+    pub name: String,
     parent: NodeId,
     children: BTreeMap<String, NodeId>,
     /// Its path before the trace, if it existed then.

@@ -340,17 +340,19 @@ impl Translator {
         }
         let machine = &mut self.machine;
         let (node, parent) = (machine.existing(source, Kind::Unknown), machine.parent(target));
-        let from = machine.tree.path(node);
+        let (from, mut name) = (machine.tree.path(node), target.name.clone());
         if let Some(old) = machine.tree.child(parent, &target.name).filter(|&old| old != node) {
             // Windows replaces only a file, and only with a file.
             if machine.tree[old].settle(Kind::File) && machine.tree[node].settle(Kind::File) {
                 machine.close_all(old);
+                // In any other spelling, Linux would keep both.
+                name.clone_from(&machine.tree[old].name);
             } else {
                 machine.vanish(old);
             }
         }
         machine.tree.detach(node);
-        machine.tree.attach(node, parent, &target.name);
+        machine.tree.attach(node, parent, &name);
         let to = machine.tree.path(node);
         if from == to {
             return Err(Skip::NoEquivalent);
