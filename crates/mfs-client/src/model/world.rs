@@ -23,7 +23,7 @@ use super::history::{CLIENTS, History, Step, Work};
 use crate::disk::StateDirectory;
 use crate::error::Error;
 use crate::volume::status::Status;
-use crate::volume::{self, Options, Volume, Writeback};
+use crate::volume::{self, Options, Volume};
 
 #[path = "../../tests/mounts/rig/relay.rs"]
 mod relay;
@@ -143,7 +143,7 @@ impl Laptop {
     fn start(&mut self, ticket: Option<Ticket>) {
         let (process, cache_limit_bytes) = (process(), self.cache_limit_bytes);
         let options =
-            Options { cache_limit_bytes, writeback: Writeback::Async, uses_priorities: true };
+            Options { cache_limit_bytes, ..Options::default() };
         let volume = process.block_on(volume::start(&self.state, ticket, options));
         self.running = Some((process, volume.unwrap()));
     }
@@ -272,7 +272,7 @@ impl World {
         tracing::info!(?outcome);
         match outcome {
             Err(Error::Silent) => None,
-            Ok(()) | Err(Error::Posix(_) | Error::Gone | Error::NeverArrived) => Some(outcome),
+            Ok(()) | Err(Error::Posix(_) | Error::Gone | Error::NeverArrived(_)) => Some(outcome),
             Err(error) => panic!("{work:?}: {error}"),
         }
     }

@@ -100,12 +100,12 @@ fn a_damaged_cache_file_is_fetched_again() {
     assert!(is_fetched(&laptop, 0));
     for damage in ["rm $blob", "truncate -s 1000 $blob", "printf rot 1<> $blob"] {
         laptop.unmount();
-        rig.sh(&format!("blob=$(echo ../laptop-state/blobs/*); {damage}"));
+        rig.sh(&format!("blob=$(echo ../laptop-state/blobs/*[0-9]); {damage}"));
         laptop.mount(&[]);
         assert!(is_fetched(&laptop, 0), "{damage}");
     }
 
-    rig.sh("printf rot 1<> $(ls -v ../laptop-state/blobs/* | tail -n 1)");
+    rig.sh("printf rot 1<> $(ls -v ../laptop-state/blobs/*[0-9] | tail -n 1)");
     laptop.sh("echo more >> 0");
     laptop.sync();
     assert!(
