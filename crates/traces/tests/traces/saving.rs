@@ -112,6 +112,8 @@ fn a_fault_is_named_with_its_line() {
         (SAVE.replace("11:59:59.92", "11:50:00.00"), "line 4: the time goes back"),
         (SAVE[..SAVE.find("1,000").unwrap() + 1].into(), "line 12: the row never ends"),
         (SAVE.replace("\"Offset: 0, Length: 65,536\"", "a,b"), "line 10: 8 cells under 7"),
+        (SAVE.replace("SUCCESS", "SUCCESS."), "line 4: \"SUCCESS.\" is not a result"),
+        (SAVE.replace("SUCCESS", "SUCCÈS"), "line 4: \"SUCCÈS\" is not a result"),
         (no_detail, "line 1: there is no \"Detail\" column"),
         (
             SAVE.lines().take(2).collect::<Vec<_>>().join("\n"),

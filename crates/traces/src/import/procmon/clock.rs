@@ -10,14 +10,19 @@ const MAX_DISORDER_US: u64 = SECOND_US;
 const BEFORE_NOON: [&str; 6] = ["am", "vorm", "上午", "午前", "오전", "πμ"];
 const AFTER_NOON: [&str; 6] = ["pm", "nachm", "下午", "午後", "오후", "μμ"];
 
-#[derive(Default)]
 pub(super) struct Clock {
+    /// Whether readings count from the start of the capture, so that a larger one is always later.
+    is_relative: bool,
     /// The latest reading so far.
     latest_us: Option<u64>,
     elapsed_us: u64,
 }
 
 impl Clock {
+    pub(super) fn new(is_relative: bool) -> Self {
+        Self { is_relative, latest_us: None, elapsed_us: 0 }
+    }
+
     pub(super) fn read(&mut self, text: &str) -> Result<u64, String> {
         let (reading, period) = parse(text).ok_or_else(|| {
             format!("{text:?} is not a time such as 4:33:21.758 PM or 16:33:21,758")
@@ -25,12 +30,13 @@ impl Clock {
         let latest = *self.latest_us.get_or_insert(reading);
         // The clock is a dial, so midnight is a small step forwards.
         let ahead = (reading + period - latest % period) % period;
-        if ahead < period / 2 {
+        let is_later = self.is_relative && period == DAY_US && reading > latest;
+        if ahead < period / 2 || is_later {
             (self.latest_us, self.elapsed_us) = (Some(reading), self.elapsed_us + ahead);
         } else if period - ahead > MAX_DISORDER_US {
             return Err(format!(
                 "the time goes back to {text:?}: keep the rows in their recorded order, and if the \
-                 clock was changed, add the Relative Time column"
+                 clock was changed or 12 hours passed, add the Relative Time column"
             ));
         }
         Ok(self.elapsed_us)
@@ -40,8 +46,8 @@ impl Clock {
 /// A duration in seconds, which is empty for a call that had not returned.
 pub(super) fn duration_us(text: &str) -> Result<u64, String> {
     match text.replace(',', ".").parse::<f64>() {
-        Ok(seconds) if seconds >= 0.0 => Ok((seconds * 1e6).round() as u64),
-        _ if !text.contains(|it: char| it.is_ascii_digit()) => Ok(0),
+        Ok(seconds) if seconds >= 0.0 && seconds.is_finite() => Ok((seconds * 1e6).round() as u64),
+        _ if matches!(text, "" | "n/a") => Ok(0),
         _ => Err(format!("{text:?} is not a duration in seconds")),
     }
 }
@@ -78,7 +84,7 @@ mod tests {
     use super::*;
 
     fn elapsed(from: &str, to: &str) -> Result<u64, String> {
-        let mut clock = Clock::default();
+        let mut clock = Clock::new(false);
         clock.read(from).and_then(|_| clock.read(to))
     }
 
@@ -95,6 +101,22 @@ mod tests {
             ("59:59.5", "00:01.0"),
         ] {
             assert_eq!(elapsed(from, to), Ok(1_500_000), "{from} to {to}");
+        }
+    }
+
+    #[test]
+    fn relative_time_may_leap_forwards_but_not_back() {
+        let mut clock = Clock::new(true);
+        assert_eq!(clock.read("00:00:00.0"), Ok(0));
+        assert_eq!(clock.read("15:00:00.0"), Ok(15 * HOUR_US));
+        assert!(clock.read("14:00:00.0").unwrap_err().contains("goes back"));
+    }
+
+    #[test]
+    fn a_duration_is_a_number_or_absent() {
+        assert_eq!(["0.000022", "2,2E-05", ""].map(duration_us), [Ok(22), Ok(22), Ok(0)]);
+        for text in ["inf", "NaN", "-1", "１", "#VALUE!"] {
+            assert!(duration_us(text).is_err(), "{text}");
         }
     }
 

@@ -30,7 +30,7 @@ pub(crate) fn import(text: Text) -> Result<Trace> {
     let mut capture = Capture {
         translator: Translator::new()?,
         time: TIMES.into_iter().find(|&column| table.has(column)),
-        clock: Clock::default(),
+        clock: Clock::new(table.has(Column::RelativeTime)),
         running: HashMap::new(),
         programs: BTreeMap::new(),
     };
@@ -89,6 +89,10 @@ impl Capture {
         self.translator.advance(Moment { process, at_us, took_us });
 
         let (result, detail) = (table.cell(Column::Result), table.cell(Column::Detail));
+        // There are too many results to list, but a mangled SUCCESS must not pass for a failure.
+        if !result.is_ascii() || result.ends_with(['.', ',', ';']) {
+            return Err(format!("{result:?} is not a result such as SUCCESS").into());
+        }
         let (result, detail) = (&result.to_ascii_uppercase(), Detail::parse(&detail));
         Row { operation: &operation, path: &path, result, detail }.translate(&mut self.translator)
     }
