@@ -22,4 +22,5 @@ mod posix;
 mod programs;
 mod rig;
 mod sharing;
+mod traces;
 mod writeback;
