@@ -27,6 +27,8 @@ pub enum Error {
     NoLock,
     #[error("the lock on the file has been lost to another client")]
     LockLost,
+    #[error("what is pinned no longer fits in the cache")]
+    PinsDoNotFit,
     #[error(transparent)]
     Refused(#[from] Refusal),
     #[error("the server's key is not the one in the ticket")]
@@ -59,7 +61,7 @@ impl Error {
             Self::Refused(_) | Self::WrongKey => Errno::ACCESS,
             Self::Server(Failure::PermissionDenied) => Errno::ACCESS,
             Self::Server(Failure::ReadOnly) => Errno::ROFS,
-            Self::Server(Failure::NoSpace) => Errno::NOSPC,
+            Self::Server(Failure::NoSpace) | Self::PinsDoNotFit => Errno::NOSPC,
             Self::Disk(error) => match Errno::from_io_error(error) {
                 Some(full @ (Errno::NOSPC | Errno::DQUOT | Errno::FBIG)) => full,
                 _ => Errno::IO,

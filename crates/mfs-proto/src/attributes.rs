@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{FileId, LinkTarget, Seen, Sharing, Version};
+use crate::{FileId, GroupId, LinkTarget, Seen, Sharing, Version};
 
 /// A file, directory or symlink as clients see it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,6 +28,8 @@ pub struct Attributes {
     pub changed: Timestamp,
     /// Whether it is shared, as far as this record goes. The directories above have a say too.
     pub sharing: Sharing,
+    /// The file groups that it is in.
+    pub groups: Vec<GroupId>,
 }
 
 impl Attributes {

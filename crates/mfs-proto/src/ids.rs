@@ -49,6 +49,18 @@ number! {
     JournalNumber(u64)
 }
 
+number! {
+    /// A file group. Its maker picks it at random.
+    GroupId(u64)
+}
+
+impl GroupId {
+    /// An id that no group has had.
+    pub fn fresh() -> Self {
+        Self(rand::random())
+    }
+}
+
 impl ClientId {
     /// The maker of the ids of files that were found in the served directory.
     pub const SERVER: Self = Self(0);

@@ -14,6 +14,7 @@ mod changes;
 mod codec;
 pub mod compression;
 pub mod delta;
+mod group;
 mod hash;
 mod ids;
 pub mod limits;
@@ -28,13 +29,14 @@ mod update;
 pub use attributes::{Attributes, Content, Kind, Mode, Timestamp};
 pub use changes::{Callback, Change, Changes, Moment, Notice};
 pub use codec::{DecodeError, decode, encode};
+pub use group::{Group, GroupEdit, Members};
 pub use hash::{BlockHash, ContentHash, ContentHasher};
-pub use ids::{ClientId, FileId, JournalNumber, Sequence, Version};
+pub use ids::{ClientId, FileId, GroupId, JournalNumber, Sequence, Version};
 pub use lock::{Claim, LEASE, Lock, LockMode, Locks, Verdict};
 pub use name::{LinkTarget, Name, NameError, Place};
 pub use request::{
-    Data, Failure, Fetched, Hello, Listing, Part, Receipt, Refusal, Request, Response, Space,
-    Welcome,
+    Data, Failure, Fetched, Hello, Listing, Part, Piece, Prefetched, Receipt, Refusal, Request,
+    Response, Space, Welcome,
 };
 pub use sharing::{PULLED_LOG_TIME, Rule, Ruling, Sharing};
 pub use ticket::{Secret, Ticket, TicketError};

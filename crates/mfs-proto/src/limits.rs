@@ -23,3 +23,12 @@ pub const MAX_HELLO_BYTES: usize = 1 << 10;
 
 /// The most separate ranges that one client may have locked in one file.
 pub const MAX_LOCKED_RANGES: usize = 1 << 14;
+
+/// The most file groups on one server.
+pub const MAX_GROUPS: usize = 1024;
+
+/// The most files in one group.
+pub const MAX_GROUP_FILES: usize = 20_000;
+
+/// The most groups that one file is in.
+pub const MAX_GROUPS_PER_FILE: usize = 16;

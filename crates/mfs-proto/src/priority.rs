@@ -12,6 +12,9 @@ pub const FETCH: Priority = Priority::foreground(1);
 /// The rest of a long read, so that opening a small file does not wait behind it.
 pub const FETCH_MORE: Priority = Priority::foreground(2);
 
+/// A tree that someone is waiting to have pinned.
+pub const PIN: Priority = Priority::foreground(3);
+
 /// Announcements.
 pub const STORE_ATTR: Priority = Priority::background(0);
 
@@ -20,3 +23,6 @@ pub const STORE_FAST: Priority = Priority::background(1);
 
 /// The bytes of any other version.
 pub const STORE_DATA: Priority = Priority::background(2);
+
+/// What nobody has asked for yet.
+pub const PREFETCH: Priority = Priority::idle(0);

@@ -7,8 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::delta::{Chunk, Grain, Holding, Offer};
 use crate::{
-    Announcement, Attributes, Changes, Claim, ClientId, Content, ContentHash, FileId,
-    JournalNumber, Lock, Moment, Name, Place, Secret, Seen, Sequence, Verdict, Version,
+    Announcement, Attributes, Changes, Claim, ClientId, Content, ContentHash, FileId, Group,
+    GroupEdit, GroupId, JournalNumber, Lock, Members, Moment, Name, Place, Secret, Seen, Sequence,
+    Verdict, Version,
 };
 
 /// A call from client to server. Any of them may be answered with [`Response::Failed`].
@@ -93,6 +94,26 @@ pub enum Request {
     },
     /// The hash of a version. Answered as a fetch is, with [`Fetched::Hash`].
     Hash(Seen),
+    /// Ranges that no program has asked for: at most a batch, and together no longer than one fetch.
+    /// It pulls nothing, waits for nothing, and is no use of the files. Answered by
+    /// [`Response::Prefetched`].
+    Prefetch(Vec<Piece>),
+    /// Programs have opened these prefetched files. Answered by [`Response::Done`].
+    Used(Vec<FileId>),
+    /// The first page of several directories, with their promises. Answered by
+    /// [`Response::Listings`].
+    ListMany(Vec<FileId>),
+    /// Answered by [`Response::Groups`].
+    Groups,
+    /// Answered by [`Response::Members`].
+    Members {
+        /// The group.
+        group: GroupId,
+        /// From the page before.
+        skip: u32,
+    },
+    /// Answered by [`Response::Done`].
+    EditGroup(GroupId, GroupEdit),
 }
 
 /// The server's answer to a [`Request`].
@@ -122,6 +143,14 @@ pub enum Response {
     Named(Content, Bytes, Moment),
     /// What the server has of an offered version.
     Holding(Holding),
+    /// One answer for each piece, in their order.
+    Prefetched(Vec<Prefetched>),
+    /// The first of the directories, as many as fit. `None` for one that cannot be listed.
+    Listings(Vec<Option<Listing>>),
+    /// Every file group, by name.
+    Groups(Vec<Group>),
+    /// A page of one.
+    Members(Members),
 }
 
 /// How a client introduces itself. Its key is known from the handshake.
@@ -228,6 +257,24 @@ pub enum Fetched {
     Chunks(Vec<Chunk>),
     /// The version's hash.
     Hash(ContentHash),
+}
+
+/// A range to prefetch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Piece {
+    /// The file and version.
+    pub file: Seen,
+    /// Within its size.
+    pub range: Range<u64>,
+}
+
+/// The answer for one [`Piece`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Prefetched {
+    /// `None` if it is not to be had at once.
+    pub fetched: Option<Fetched>,
+    /// A client whose log a fetch would have pulled. The first open must see to that.
+    pub other_user: Option<ClientId>,
 }
 
 /// A range of an announced version. Parts may arrive in any order, and twice. The server puts the

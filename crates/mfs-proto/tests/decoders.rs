@@ -26,6 +26,7 @@ fn requests_responses_and_callbacks_survive_damage() {
         pending: true,
         accessed: time,
         changed: time,
+        groups: vec![GroupId(u64::MAX)],
         sharing: Sharing {
             is_inferred: true,
             ruling: Some(Ruling { order: JournalNumber(4), rule: Rule::Shared }),
@@ -50,6 +51,8 @@ fn requests_responses_and_callbacks_survive_damage() {
         Request::Fetch { file, offset: 1 << 40, length: 300 },
         Request::Announce { after: Sequence(2), announcements: announcements.into() },
         Request::Token { file: file.id, lock: Lock::PEN, claim: Claim::Wait },
+        Request::Prefetch(vec![Piece { file, range: 3..1 << 40 }]),
+        Request::EditGroup(GroupId(5), GroupEdit::Create(name.clone(), vec![file.id])),
         Request::Offer(delta::Offer {
             after: Sequence(3),
             version: file.version,
@@ -93,6 +96,11 @@ fn requests_responses_and_callbacks_survive_damage() {
     };
     check(&[
         Response::Welcome(welcome.into()),
+        Response::Prefetched(vec![Prefetched {
+            fetched: Some(Fetched::Hole(9)),
+            other_user: Some(ClientId(2)),
+        }]),
+        Response::Members(Members { paths: vec![vec![name.clone()]], next: Some(1) }),
         Response::Refused(Refusal::Protocol(2)),
         Response::Listing(Listing {
             moment,

@@ -71,6 +71,19 @@ CREATE TABLE uses (file INTEGER PRIMARY KEY, shared_through INTEGER, record BLOB
 CREATE INDEX shared_files ON uses (shared_through) WHERE shared_through IS NOT NULL;
 CREATE TRIGGER forget_uses AFTER DELETE ON files BEGIN DELETE FROM uses WHERE file = old.id; END;
 
+CREATE TABLE file_groups (id INTEGER PRIMARY KEY, name BLOB NOT NULL UNIQUE);
+
+-- An index of the memberships in the files' records.
+CREATE TABLE memberships (
+    file INTEGER NOT NULL,
+    file_group INTEGER NOT NULL,
+    position INTEGER NOT NULL,
+    PRIMARY KEY (file, file_group)
+) WITHOUT ROWID;
+CREATE INDEX members_in_order ON memberships (file_group, position);
+CREATE TRIGGER forget_memberships AFTER DELETE ON files
+    BEGIN DELETE FROM memberships WHERE file = old.id; END;
+
 CREATE TABLE promises (
     directory INTEGER NOT NULL,
     client INTEGER NOT NULL,

@@ -1,8 +1,8 @@
 //! What the server remembers. Records are encoded by position, so changing one needs a migration.
 
 use mfs_proto::{
-    Attributes, ClientId, Content, Failure, FileId, JournalNumber, Kind, Mode, Notice, Place, Seen,
-    Sequence, Sharing, Timestamp, Version,
+    Attributes, ClientId, Content, Failure, FileId, GroupId, JournalNumber, Kind, Mode, Notice,
+    Place, Seen, Sequence, Sharing, Timestamp, Version,
 };
 use serde::{Deserialize, Serialize};
 
@@ -59,6 +59,14 @@ pub(crate) struct File {
     pub(crate) unsaved_by: Option<ClientId>,
     pub(crate) diversion: Option<Diversion>,
     pub(crate) sharing: Sharing,
+    pub(crate) memberships: Vec<Membership>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Membership {
+    pub(crate) group: GroupId,
+    /// A file that takes over another's name shares its position.
+    pub(crate) position: u64,
 }
 
 impl File {
@@ -83,6 +91,7 @@ impl File {
             unsaved_by: None,
             diversion: None,
             sharing: Sharing::default(),
+            memberships: Vec::new(),
         }
     }
 
@@ -132,6 +141,7 @@ impl File {
             accessed: self.accessed,
             changed: self.changed,
             sharing: self.sharing,
+            groups: self.memberships.iter().map(|it| it.group).collect(),
         })
     }
 }

@@ -32,6 +32,8 @@ pub struct Cache {
     changed: Notify,
     logged: Notify,
     appended: Notify,
+    hinted: Notify,
+    pins_stirred: Notify,
     invalidations: Invalidations,
 }
 
@@ -65,6 +67,8 @@ impl Cache {
             changed: Notify::new(),
             logged: Notify::new(),
             appended: Notify::new(),
+            hinted: Notify::new(),
+            pins_stirred: Notify::new(),
             invalidations: Invalidations::default(),
         });
         for id in unfinished {
@@ -103,6 +107,12 @@ impl Cache {
         }
         if state.drafts.take_is_any_sooner() {
             self.appended.notify_one();
+        }
+        if state.prefetch.take_is_stirred() {
+            self.hinted.notify_one();
+        }
+        if state.pins.take_is_stirred() {
+            self.pins_stirred.notify_one();
         }
         self.invalidations.push(&mut state.stale);
         output
@@ -162,8 +172,18 @@ impl Cache {
         while !self.with(&mut condition) && progress.changed().await.is_ok() {}
     }
 
+    /// Waits until the prefetch list may have more to do.
+    pub async fn hinted(&self) {
+        self.hinted.notified().await;
+    }
+
+    /// The same for the pins.
+    pub async fn pins_stirred(&self) {
+        self.pins_stirred.notified().await;
+    }
+
     /// Evicts the least recently used files until the cache is that small or no more can go.
-    async fn evict_down_to(&self, target_bytes: u64) -> Result<()> {
+    pub async fn evict_down_to(&self, target_bytes: u64) -> Result<()> {
         let is_over = || self.with(|state| state.tree.cache_bytes()) > target_bytes;
         let mut kept = 0;
         while is_over() {
@@ -174,11 +194,19 @@ impl Cache {
             }
             self.load_nodes(&candidates).await?;
             for id in candidates.into_iter().take_while(|_| is_over()) {
-                kept +=
-                    usize::from(!matches!(self.with(|state| fetches::evict(state, id)), Ok(true)));
+                kept += usize::from(!self.evict(id).await?);
             }
         }
         self.checkpoint().await
+    }
+
+    async fn evict(&self, id: FileId) -> Result<bool> {
+        loop {
+            match self.with(|state| fetches::evict(state, id)) {
+                Err(Stop::Need(Need::Nodes(ids))) => self.load_nodes(&ids).await?,
+                outcome => return Ok(matches!(outcome, Ok(true))),
+            }
+        }
     }
 
     async fn make_room(&self) -> Result<()> {

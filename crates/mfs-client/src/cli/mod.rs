@@ -1,6 +1,9 @@
 //! The command line.
 
+mod group;
 mod mount;
+mod pin;
+mod progress;
 mod report;
 mod rescue;
 mod resolve;
@@ -52,6 +55,13 @@ enum Action {
         /// The mount point
         mountpoint: PathBuf,
     },
+    /// Fetch files or trees for use offline, and keep them current
+    Pin(Paths),
+    /// Let them be evicted again
+    Unpin(Paths),
+    /// Make and list groups of files that are prefetched together
+    #[command(subcommand)]
+    Group(group::Action),
     /// Have changes to these files, or to all beneath these directories, reach others first
     Share(Sharing),
     /// Have changes to them wait their turn, however many people use them
@@ -79,6 +89,13 @@ enum Action {
 }
 
 #[derive(Debug, clap::Args)]
+struct Paths {
+    /// Files or directories in a mount
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
+}
+
+#[derive(Debug, clap::Args)]
 struct Sharing {
     /// Files or directories in a mount
     #[arg(value_name = "PATH", required = true)]
@@ -94,6 +111,9 @@ pub fn main() -> ExitCode {
         Action::Status { json, mountpoint } => status(&mountpoint, json),
         Action::Sync { mountpoint } => sync(&mountpoint),
         Action::Unmount { mountpoint } => unmount(&mountpoint),
+        Action::Pin(Paths { paths }) => paths.iter().try_for_each(|path| pin::pin(path)),
+        Action::Unpin(Paths { paths }) => paths.iter().try_for_each(|path| pin::unpin(path)),
+        Action::Group(action) => group::run(action),
         Action::Share(sharing) => set_sharing(&sharing, Rule::Shared),
         Action::Private(sharing) => set_sharing(&sharing, Rule::Private),
         Action::Conflicts { mountpoint } => resolve::list(&mountpoint),
@@ -119,7 +139,7 @@ fn status(path: &Path, json: bool) -> Result<(), Complaint> {
 
     let mount = find(path)?;
     let mut status: Status = reach(&mount)?.ask(&Command::Status)?;
-    if let Some(id) = identify(path).ok().filter(|id| *id != FileId::ROOT) {
+    if let Ok(id) = identify(path) {
         status.path = Some(reach(&mount)?.ask(&Command::Describe(id))?);
     }
     if json {
@@ -178,6 +198,17 @@ fn find(path: &Path) -> Result<Mount, Complaint> {
     mount_table::containing(&resolved)
         .or_complain("cannot list the mounts")?
         .ok_or_else(|| Complaint::new(format_args!("{path:?} is not in an MFS mount")).hint(hint))
+}
+
+/// With no path, the mount that the command is run in, or else the only one.
+fn find_or_only(path: Option<&Path>) -> Result<Mount, Complaint> {
+    let Some(path) = path else {
+        return find(Path::new(".")).or_else(|complaint| {
+            let mut mounts = mount_table::own().or_complain("cannot list the mounts")?;
+            mounts.pop().filter(|_| mounts.is_empty()).ok_or(complaint)
+        });
+    };
+    find(path)
 }
 
 /// The id of what a path in a mount leads to.

@@ -7,8 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
 use crate::volume::StartError;
+use crate::volume::offline::PinError;
 
 const NEW_TICKET: &str = "get a new ticket from `mfs-server invite NAME`, and mount with that";
+
+const MORE_CACHE: &str = "unpin something, or mount with a larger --cache-size";
 
 /// It can cross from a daemon to the command that is waiting for it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -57,6 +60,7 @@ impl From<Error> for Complaint {
                 "another server is at that address, or this one has lost its state; ask its owner"
             }
             Error::Silent => "your work is safe on this machine, and goes when the server is back",
+            Error::PinsDoNotFit => MORE_CACHE,
             Error::NewerState => "upgrade mfs; the state has not been touched",
             Error::Disk(_) | Error::Database(_) => "check the state directory's disk for space",
             _ => return Self::new(error),
@@ -79,5 +83,19 @@ impl From<StartError> for Complaint {
             }
         };
         Self::new(error).hint(hint)
+    }
+}
+
+impl From<PinError> for Complaint {
+    fn from(error: PinError) -> Self {
+        let hint = match error {
+            PinError::Other(Error::Silent) => {
+                return Self::new(Error::Silent).hint("pin it when the server is back");
+            }
+            PinError::Other(error) => return error.into(),
+            PinError::CacheTooSmall { .. } => MORE_CACHE,
+            PinError::DiskTooSmall { .. } => "free some space, or pin less",
+        };
+        Self::new(format_args!("it will not fit: {error}")).hint(hint)
     }
 }

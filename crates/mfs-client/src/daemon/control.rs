@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use mfs_proto::{FileId, Name, Notice, Rule};
+use futures::TryFutureExt;
+use mfs_proto::{FileId, GroupEdit, GroupId, Name, Notice, Rule, priority};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -17,9 +18,10 @@ use tokio::time::{sleep, timeout};
 use super::{Complain, Complaint};
 use crate::disk::{StateDirectory, blocking};
 use crate::fuse::mount_table;
-use crate::state::{State, Step, conflicts, sharing};
-use crate::volume::status::{PathStatus, Status, Unsent};
-use crate::volume::{self, Volume};
+use crate::remote::groups;
+use crate::state::{State, Step, conflicts, pins, sharing};
+use crate::volume::status::{PathStatus, Status, Unsent, show_path};
+use crate::volume::{self, Volume, offline};
 
 /// `mfs sync` gives up when the server has been silent this long.
 const SYNC_PATIENCE: Duration = Duration::from_secs(15);
@@ -48,6 +50,17 @@ pub enum Command {
     /// Answered with a [`PathStatus`].
     Describe(FileId),
     SetSharing(FileId, Rule),
+    /// Answered with a [`Stock`](pins::Stock).
+    Pin(FileId),
+    /// Likewise, and what is missing is fetched in a hurry.
+    AwaitPin(FileId),
+    /// Answered with the path of a pin above it, if there is one.
+    Unpin(FileId),
+    /// Answered with a list of [`Group`](mfs_proto::Group).
+    Groups,
+    /// Answered with a list of paths.
+    Members(GroupId),
+    EditGroup(GroupId, GroupEdit),
 }
 
 type Ending = Option<Result<Unsent, Complaint>>;
@@ -96,6 +109,7 @@ impl Handler {
     async fn converse(self, mut stream: UnixStream) -> io::Result<()> {
         let mut line = String::new();
         BufReader::new(&mut stream).take(MAX_COMMAND_BYTES).read_line(&mut line).await?;
+        let volume = &*self.volume;
         match serde_json::from_str(&line)? {
             Command::Status => answer(&mut stream, self.status()).await,
             Command::Sync => answer(&mut stream, self.sync()).await,
@@ -107,7 +121,20 @@ impl Handler {
                 answer(&mut stream, self.run(|state| conflicts::dismiss(state, &path))).await
             }
             Command::Describe(id) => {
-                answer(&mut stream, self.run(|it| PathStatus::of(it, id))).await
+                answer(&mut stream, PathStatus::of(volume, id).err_into()).await
+            }
+            Command::Pin(id) => answer(&mut stream, offline::pin(volume, id).err_into()).await,
+            Command::AwaitPin(id) => {
+                answer(&mut stream, offline::hurry(volume, id).err_into()).await
+            }
+            Command::Unpin(id) => answer(&mut stream, self.run(|state| unpin(state, id))).await,
+            Command::Groups => answer(&mut stream, groups::list(&volume.link).err_into()).await,
+            Command::Members(group) => {
+                let members = groups::members(&volume.link, group, priority::FETCH);
+                answer(&mut stream, members.err_into()).await
+            }
+            Command::EditGroup(group, edit) => {
+                answer(&mut stream, self.edit_group(group, edit)).await
             }
             Command::SetSharing(id, rule) => {
                 answer(&mut stream, self.run(|state| sharing::set_rule(state, id, rule))).await
@@ -139,6 +166,13 @@ impl Handler {
         Ok(status)
     }
 
+    async fn edit_group(&self, group: GroupId, edit: GroupEdit) -> Result<(), Complaint> {
+        let Volume { cache, link, .. } = &*self.volume;
+        // The server must have heard of the files.
+        volume::delivered(cache, link, false, SYNC_PATIENCE).await?;
+        Ok(groups::edit(link, group, edit).await?)
+    }
+
     async fn unmount(&self, ending: &mut watch::Receiver<Ending>) -> Result<Unsent, Complaint> {
         let mountpoint = self.mountpoint.clone();
         let unmounted = blocking(move || Ok(mount_table::unmount(&mountpoint, false))).await?;
@@ -148,6 +182,11 @@ impl Handler {
         let ended = ending.wait_for(Option::is_some).await.ok().and_then(|ended| ended.clone());
         ended.unwrap_or_else(|| Err(Complaint::new("the daemon ended without a word")))
     }
+}
+
+fn unpin(state: &mut State, id: FileId) -> Step<Option<String>> {
+    let holder = pins::unpin(state, id)?;
+    holder.map(|holder| Ok(show_path(&state.tree.path(holder)?))).transpose()
 }
 
 async fn answer<T: Serialize>(

@@ -29,10 +29,19 @@ pub fn escape(path: &Path) -> String {
 
 /// The MFS mount that `path`, as [`resolve`] gives it, is in.
 pub fn containing(path: &Path) -> io::Result<Option<Mount>> {
-    let table = std::fs::read("/proc/self/mountinfo")?;
-    let mounts = table.split(|byte| *byte == b'\n').filter_map(parse);
-    let around = mounts.filter(|mount| path.starts_with(&mount.mountpoint));
+    let around = all()?.into_iter().filter(|mount| path.starts_with(&mount.mountpoint));
     Ok(around.max_by_key(|mount| mount.mountpoint.as_os_str().len()))
+}
+
+/// The MFS mounts whose state this user can get at.
+pub fn own() -> io::Result<Vec<Mount>> {
+    let is_own = |mount: &Mount| mount.state_directory.read_dir().is_ok();
+    Ok(all()?.into_iter().filter(is_own).collect())
+}
+
+fn all() -> io::Result<Vec<Mount>> {
+    let table = std::fs::read("/proc/self/mountinfo")?;
+    Ok(table.split(|byte| *byte == b'\n').filter_map(parse).collect())
 }
 
 /// Like `canonicalize`, but also for a mount point whose daemon has died.

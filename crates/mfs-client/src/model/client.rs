@@ -16,7 +16,7 @@ use crate::state::names::NewAttributes;
 use crate::volume::Volume;
 
 /// More than any file holds, so that one read gives all of one version.
-const WHOLE_FILE: u32 = 8 << 20;
+pub const WHOLE_FILE: u32 = 8 << 20;
 
 pub struct Client {
     pub volume: Arc<Volume>,
@@ -26,13 +26,13 @@ pub struct Client {
 /// What a path held when it was looked at.
 pub struct Sight {
     at: Place,
-    file: Option<Attributes>,
-    bytes: Option<Vec<u8>>,
+    pub file: Option<Attributes>,
+    pub bytes: Option<Vec<u8>>,
     children: Vec<Sight>,
 }
 
 /// Reads keep a file open, and must let go of it even if they are given up.
-struct Open<'a>(&'a Volume, FileId, Access);
+pub struct Open<'a>(&'a Volume, pub FileId, Access);
 
 impl Drop for Open<'_> {
     fn drop(&mut self) {
@@ -50,13 +50,17 @@ impl Client {
         };
         let mut sights = Vec::new();
         for path in paths {
-            let mut at = place(FileId::ROOT, area);
-            for name in path.split('/') {
-                at = place(self.volume.lookup(&at).await?.ok_or(Errno::NOENT)?.id, name);
-            }
-            sights.push(self.see(at).await?);
+            sights.push(self.see(self.find(area, path).await?).await?);
         }
         Ok(sights)
+    }
+
+    pub async fn find(&self, area: &str, path: &str) -> Result<Place> {
+        let mut at = place(FileId::ROOT, area);
+        for name in path.split('/') {
+            at = place(self.volume.lookup(&at).await?.ok_or(Errno::NOENT)?.id, name);
+        }
+        Ok(at)
     }
 
     /// Does the work that was looked at. `text` is what a save writes.
@@ -94,7 +98,7 @@ impl Client {
         Ok(tree)
     }
 
-    fn see(&self, at: Place) -> Pin<Box<dyn Future<Output = Result<Sight>> + Send + '_>> {
+    pub fn see(&self, at: Place) -> Pin<Box<dyn Future<Output = Result<Sight>> + Send + '_>> {
         Box::pin(async move {
             let mut sight =
                 Sight { file: self.volume.lookup(&at).await?, at, bytes: None, children: vec![] };
@@ -127,7 +131,7 @@ impl Client {
         }
     }
 
-    async fn open(&self, id: FileId, access: Access) -> Result<Open<'_>> {
+    pub async fn open(&self, id: FileId, access: Access) -> Result<Open<'_>> {
         self.volume.open(id, access).await.map(|()| Open(&self.volume, id, access))
     }
 
@@ -138,7 +142,7 @@ impl Client {
         if now == then { Ok(()) } else { Err(Error::Gone) }
     }
 
-    async fn save(&self, old: &Sight, way: Way, text: Vec<u8>) -> Result<()> {
+    pub async fn save(&self, old: &Sight, way: Way, text: Vec<u8>) -> Result<()> {
         let spare = Place { name: Name::new(self.ledger.spare_name()).unwrap(), ..old.at.clone() };
         match (&old.file, &old.bytes, way) {
             (Some(_), None, _) => Err(Errno::ISDIR.into()),

@@ -41,6 +41,12 @@ pub enum Step {
     Own(usize, Work),
     Shared(usize, Work),
     Direct(Work),
+    /// A new edition of this client's large file, and then its marker.
+    Publish(usize, Way),
+    /// The first client reads the second's marker, and then its large file.
+    Follow(usize, usize),
+    /// Adds to the counter under its lock.
+    Count(usize),
     /// More direct edits than one callback holds.
     Crowd,
     Cut(usize),
@@ -52,6 +58,13 @@ pub enum Step {
     CrashServer,
     /// Gives writeback and callbacks this many milliseconds.
     Pause(u64),
+}
+
+impl Step {
+    pub fn is_fault(self) -> bool {
+        use Step::*;
+        matches!(self, Cut(_) | LoseReplies(_) | Slow(_) | Roam(_) | Crash(_) | CrashServer)
+    }
 }
 
 pub struct History(pub Vec<Step>);
@@ -70,6 +83,7 @@ impl History {
             60 => step().prop_map(|step| vec![step]),
             3 => run_of_saves(),
             1 => lost_replies(),
+            2 => handoff(),
         ];
         Self(vec(episode, 1..70).new_tree(&mut runner).unwrap().current().concat())
     }
@@ -92,6 +106,9 @@ fn step() -> impl Strategy<Value = Step> {
         14 => (client(), work()).prop_map(|(client, work)| Step::Own(client, work)),
         30 => (client(), work()).prop_map(|(client, work)| Step::Shared(client, work)),
         8 => work().prop_map(Step::Direct),
+        1 => (client(), way()).prop_map(|(client, way)| Step::Publish(client, way)),
+        1 => (client(), client()).prop_map(|(reader, writer)| Step::Follow(reader, writer)),
+        4 => client().prop_map(Step::Count),
         12 => (0..40u64).prop_map(Step::Pause),
         2 => client().prop_map(Step::Cut),
         1 => client().prop_map(Step::LoseReplies),
@@ -108,6 +125,13 @@ fn run_of_saves() -> impl Strategy<Value = Vec<Step>> {
     let saves = vec((way, select(&SIZES[..])), 2..6);
     (area, client(), select(&["a", "b", "d/a"][..]), saves).prop_map(|(area, client, at, saves)| {
         saves.into_iter().map(|(way, size)| area(client, Work::Save(at, way, size))).collect()
+    })
+}
+
+/// A reader comes while the edition is still on its way.
+fn handoff() -> impl Strategy<Value = Vec<Step>> {
+    (client(), client(), way(), 0..60u64).prop_map(|(writer, reader, way, pause)| {
+        vec![Step::Publish(writer, way), Step::Pause(pause), Step::Follow(reader, writer)]
     })
 }
 
@@ -129,11 +153,14 @@ fn lost_replies() -> impl Strategy<Value = Vec<Step>> {
     })
 }
 
+fn way() -> impl Strategy<Value = Way> {
+    select(&[Way::InPlace, Way::Append, Way::ByRename, Way::Aside][..])
+}
+
 fn work() -> impl Strategy<Value = Work> {
     let path = || select(&PATHS[..]);
-    let way = select(&[Way::InPlace, Way::Append, Way::ByRename, Way::Aside][..]);
     prop_oneof![
-        10 => (path(), way, select(&SIZES[..])).prop_map(|(at, way, size)| Work::Save(at, way, size)),
+        10 => (path(), way(), select(&SIZES[..])).prop_map(|(at, way, size)| Work::Save(at, way, size)),
         2 => path().prop_map(Work::Read),
         3 => path().prop_map(Work::MakeDirectory),
         3 => path().prop_map(Work::Remove),

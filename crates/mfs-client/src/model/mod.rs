@@ -5,25 +5,29 @@
 //! same operations, and never has a conflict or a refusal. In one more directory everybody works at
 //! once. There every read must give a whole saved version, and a version may vanish only if someone
 //! who had read it replaced or removed it. At the end every client must show what the server's disk
-//! holds.
+//! holds. A third kind of directory, in [`team`], checks order, pulls, ranges, deltas and locks.
 //!
 //! `MFS_MODEL_SEEDS=FIRST..END` chooses the histories; `scripts/model` runs many.
 
 mod client;
 mod direct;
 mod history;
+mod team;
 mod world;
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 use std::{panic, thread};
 
 use parking_lot::Mutex;
 
 use history::History;
+use world::Coverage;
 
 /// A history spends most of its time waiting for timers, so many run side by side.
 const DEFAULT_JOBS: usize = 12;
 const DEFAULT_SEEDS: &str = "0..36";
+const ENOUGH_TO_COVER: u64 = 36;
 const DEFAULT_SHRINK_SECONDS: u64 = 120;
 
 struct Failure {
@@ -44,11 +48,12 @@ fn side_by_side<T>(items: impl Iterator<Item = T> + Send, work: impl Fn(T) + Syn
     });
 }
 
-fn failure_of(history: History) -> Option<Failure> {
-    let panic = panic::catch_unwind(|| world::play(&history)).err()?;
-    let text = panic.downcast_ref::<String>().map(String::as_str);
-    let cause = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or_default().to_owned();
-    Some(Failure { history, cause })
+fn play(history: History) -> Result<Coverage, Failure> {
+    panic::catch_unwind(|| world::play(&history)).map_err(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let cause = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or_default().to_owned();
+        Failure { history, cause }
+    })
 }
 
 /// Leaves out ever shorter stretches, for as long as what is left still fails.
@@ -60,7 +65,7 @@ fn shrink(mut failure: Failure, time: Duration) -> Failure {
         let shorter = Mutex::new(None);
         let is_wanted = |_: &History| shorter.lock().is_none() && start.elapsed() < time;
         side_by_side(failure.history.without_each(stretch).take_while(is_wanted), |history| {
-            failure_of(history).map(|found| shorter.lock().replace(found));
+            play(history).err().map(|found| shorter.lock().replace(found));
         });
         match shorter.into_inner() {
             Some(shorter) => failure = shorter,
@@ -78,11 +83,16 @@ fn random_histories_keep_the_promises_and_converge() {
     let seeds = setting("MFS_MODEL_SEEDS", DEFAULT_SEEDS.to_owned());
     let (first, end) = seeds.split_once("..").expect("MFS_MODEL_SEEDS is FIRST..END");
     let [first, end] = [first, end].map(|seed| seed.parse::<u64>().unwrap());
-    let failures = Mutex::new(Vec::new());
+    let (failures, coverage) = (Mutex::new(Vec::new()), Mutex::new(BTreeMap::new()));
     side_by_side(first..end, |seed| {
-        if let Some(failure) = failure_of(History::from_seed(seed)) {
-            println!("MFS_MODEL_SEEDS={seed}..{} fails: {}", seed + 1, failure.cause);
-            failures.lock().push((seed, failure));
+        match play(History::from_seed(seed)) {
+            Ok(counts) => counts
+                .into_iter()
+                .for_each(|(name, count)| *coverage.lock().entry(name).or_insert(0) += count),
+            Err(failure) => {
+                println!("MFS_MODEL_SEEDS={seed}..{} fails: {}", seed + 1, failure.cause);
+                failures.lock().push((seed, failure));
+            }
         }
         if seed % 500 == 499 {
             println!("{} of {end}", seed + 1);
@@ -100,4 +110,7 @@ fn random_histories_keep_the_promises_and_converge() {
             history.0.len()
         );
     }
+    let coverage = coverage.into_inner();
+    println!("{played} histories, with {coverage:?}");
+    assert!(played < ENOUGH_TO_COVER || coverage.values().all(|count| *count > 0));
 }

@@ -20,6 +20,7 @@ use tokio::time::timeout;
 use super::client::Client;
 use super::direct::{self, Direct};
 use super::history::{CLIENTS, History, Step, Work};
+use super::team::{self, Team};
 use crate::disk::StateDirectory;
 use crate::error::Error;
 use crate::volume::status::Status;
@@ -142,8 +143,7 @@ struct Laptop {
 impl Laptop {
     fn start(&mut self, ticket: Option<Ticket>) {
         let (process, cache_limit_bytes) = (process(), self.cache_limit_bytes);
-        let options =
-            Options { cache_limit_bytes, ..Options::default() };
+        let options = Options { cache_limit_bytes, ..Options::default() };
         let volume = process.block_on(volume::start(&self.state, ticket, options));
         self.running = Some((process, volume.unwrap()));
     }
@@ -174,16 +174,22 @@ struct World {
     server: Option<Runtime>,
     address: SocketAddr,
     ledger: Arc<Ledger>,
+    team: Arc<Team>,
+    has_been_fault: bool,
     root: TempDir,
 }
 
-pub fn play(history: &History) {
+/// How often each of the rarer things happened, by name.
+pub type Coverage = [(&'static str, u64); 4];
+
+pub fn play(history: &History) -> Coverage {
     let mut world = World::new();
     for (number, step) in history.0.iter().enumerate() {
         tracing::info!(number, ?step);
         world.take(number, *step);
     }
     world.check();
+    world.coverage()
 }
 
 impl World {
@@ -194,6 +200,10 @@ impl World {
         for directory in own.chain(["served/shared/d".into(), "bin".into(), "model-bin".into()]) {
             fs::create_dir_all(root.path().join(directory)).unwrap();
         }
+        let (ledger, counter) = (Arc::<Ledger>::default(), team::counter(0));
+        let team = root.path().join("served").join(team::AREA);
+        fs::create_dir(&team).and_then(|()| fs::write(team.join(team::COUNTER), &counter)).unwrap();
+        ledger.save(counter.as_bytes());
         let address = own_address();
         let server = start_server(root.path(), address);
         let laptop = |index: usize| {
@@ -210,7 +220,8 @@ impl World {
             laptop
         };
         let laptops = (0..CLIENTS).map(laptop).collect();
-        Self { laptops, server: Some(server), address, ledger: Arc::default(), root }
+        let (server, team) = (Some(server), Arc::default());
+        Self { laptops, server, address, ledger, team, has_been_fault: false, root }
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -226,7 +237,16 @@ impl World {
             Work::Save(_, _, size) => format!("<{number}>{}", ".".repeat(size)).into_bytes(),
             _ => Vec::new(),
         };
+        self.has_been_fault |= step.is_fault();
+        let (team, has_been_fault) = (self.team.clone(), self.has_been_fault);
         match step {
+            Step::Publish(index, way) => self.attempt(index, |client| async move {
+                team.publish(&client, index, way, number).await
+            }),
+            Step::Follow(index, writer) => self.attempt(index, |client| async move {
+                team.follow(&client, writer, has_been_fault).await
+            }),
+            Step::Count(index) => self.attempt(index, |it| async move { team.add_one(&it).await }),
             Step::Own(index, work) => {
                 let Some(outcome) = self.work(index, &index.to_string(), work, text(work)) else {
                     return;
@@ -277,6 +297,30 @@ impl World {
         }
     }
 
+    fn attempt<F>(&self, index: usize, work: impl FnOnce(Client) -> F)
+    where
+        F: Future<Output = Result<(), Error>> + Send + 'static,
+    {
+        match self.laptops[index].run(&self.ledger, work) {
+            Ok(()) | Err(Error::Posix(_) | Error::Gone | Error::NeverArrived(_)) => {}
+            Err(Error::Silent | Error::NoLock) => {}
+            Err(error) => panic!("{error}"),
+        }
+    }
+
+    fn coverage(&self) -> Coverage {
+        let caches = self.laptops.iter().flat_map(|it| &it.running).map(|(_, it)| &it.cache);
+        [
+            ("pulls", caches.clone().map(|it| it.with(|state| state.haste.pulls)).sum()),
+            (
+                "bytes spared by deltas",
+                caches.map(|it| it.with(|it| it.uploads.reused_bytes)).sum(),
+            ),
+            ("editions read behind a marker", *self.team.editions_read.lock()),
+            ("additions under a lock", *self.team.count.lock()),
+        ]
+    }
+
     fn check(&self) {
         self.laptops.iter().for_each(|laptop| laptop.link.restore());
         // A call has each client look for the server now, and not at its leisure.
@@ -316,12 +360,13 @@ impl World {
     }
 
     /// Nobody else works in a client's own directory, so a conflict or a refusal there means that an
-    /// update was applied twice, or out of order.
+    /// update was applied twice, or out of order. In the team's, it means that a lock failed.
     fn assert_undisputed(&self, index: usize) {
         let status = self.laptops[index].run(&self.ledger, |Client { volume, .. }| async move {
             Status::of(&volume.cache, &volume.link).await.unwrap()
         });
-        let is_own = |path: &str| Path::new(path).starts_with(index.to_string());
+        let areas = [&index.to_string(), team::AREA];
+        let is_own = |path: &str| areas.iter().any(|area| Path::new(path).starts_with(area));
         let conflict = status.conflicts.iter().find(|it| is_own(&it.path));
         assert!(conflict.is_none(), "client {index} is at odds with itself: {conflict:?}");
         let error = status.errors.iter().find(|it| it.path.as_deref().is_none_or(is_own));

@@ -1,4 +1,4 @@
-//! Gets listings and ranges into the cache. Whatever is asked for twice is fetched once.
+//! Gets ranges of files into the cache. Whatever is asked for twice is fetched once.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -6,22 +6,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atp::Priority;
-use futures::FutureExt;
-use futures::future::{BoxFuture, OptionFuture, Shared, try_join_all};
-use mfs_proto::limits::MAX_RANGE_BYTES;
-use mfs_proto::{Fetched, FileId, Listing, Request, Response, Seen, priority};
+use futures::future::try_join_all;
+use mfs_proto::limits::{MAX_BATCH_ITEMS, MAX_RANGE_BYTES};
+use mfs_proto::{Fetched, FileId, Piece, Prefetched, Request, Response, Seen, priority};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
+use super::flight::{Flight, call_unless_stalled};
 use super::refresh::Refresher;
 use super::{Link, Urgency, wait_for_server};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
+use crate::state::prefetch::{self, plan::Pace};
 use crate::state::{State, Window, feed, fetches};
 
 /// A range holds about this much of the link's time, so the first bytes of a read come early.
 const RANGE_TIME: Duration = Duration::from_millis(50);
 const MIN_RANGE_BYTES: u64 = 32 << 10;
+
+/// A program that wants one file of a prefetched batch waits for all of it.
+const BATCH_TIME: Duration = Duration::from_millis(25);
+const MIN_BATCH_BYTES: u64 = 16 << 10;
 
 /// Read-ahead covers this many round trips, which rides out a lost packet, and the server's disk.
 const WINDOW_ROUND_TRIPS: u32 = 4;
@@ -32,54 +37,20 @@ const MAX_WINDOW_BYTES: u64 = 16 << 20;
 /// Read-ahead must not push out of a small cache what has yet to be read.
 const CACHE_SHARE: u64 = 8;
 
-/// Bounds the memory that a server can make a listing take.
-const MAX_DIRECTORY_ENTRIES: usize = 4_000_000;
-
-/// A fetch under way. It goes on even if all who wait for it give up.
-type Flight = Shared<BoxFuture<'static, Result<()>>>;
-
 #[derive(Debug)]
 pub struct Fetcher {
     cache: Arc<Cache>,
     link: Arc<Link>,
     refresher: Arc<Refresher>,
-    listings: Mutex<HashMap<FileId, Flight>>,
-    ranges: Mutex<HashMap<FileId, Vec<RangeFlight>>>,
+    ranges: Mutex<Ranges>,
 }
 
-#[derive(Debug)]
-struct RangeFlight {
-    file: Seen,
-    range: Range<u64>,
-    urgency: Urgency,
-    flight: Flight,
-}
+type Ranges = HashMap<FileId, Vec<(Piece, Flight)>>;
 
 impl Fetcher {
     pub fn new(cache: Arc<Cache>, link: Arc<Link>) -> Arc<Self> {
         let refresher = Refresher::new(cache.clone(), link.clone());
-        Arc::new(Self {
-            cache,
-            link,
-            refresher,
-            listings: Mutex::default(),
-            ranges: Mutex::default(),
-        })
-    }
-
-    pub async fn listing(self: &Arc<Self>, directory: FileId) -> Result<()> {
-        let start = || {
-            let this = self.clone();
-            launch(async move {
-                this.cache.with(|state| state.feed.watch_listing(directory));
-                let outcome = this.fetch_listing(directory).await;
-                this.cache.with(|state| state.feed.unwatch_listing(directory));
-                this.listings.lock().remove(&directory);
-                outcome
-            })
-        };
-        let flight = self.listings.lock().entry(directory).or_insert_with(start).clone();
-        flight.await
+        Arc::new(Self { cache, link, refresher, ranges: Mutex::default() })
     }
 
     /// Starts on `range`, and waits for its first bytes or for news that replaces `file`.
@@ -90,9 +61,15 @@ impl Fetcher {
         let window = self.window();
         let end = range.end.min(range.start + window.full_bytes);
         let urgent_end = end.min(range.start + window.initial_bytes);
-        let first = self.start(file, range.start..urgent_end, priority::FETCH);
-        self.start(file, urgent_end..end, priority::FETCH_MORE);
-        OptionFuture::from(first).await.unwrap_or(Ok(()))
+        loop {
+            let first = self.start(file, range.start..urgent_end, priority::FETCH);
+            self.start(file, urgent_end..end, priority::FETCH_MORE);
+            match first {
+                Some(prefetch) if prefetch.is_ahead => _ = prefetch.outcome.await,
+                Some(fetch) => return fetch.outcome.await,
+                None => return Ok(()),
+            }
+        }
     }
 
     /// Starts to fetch what a read needs, and what its reader is likely to want next.
@@ -113,6 +90,30 @@ impl Fetcher {
         }
     }
 
+    /// Fetches in one request what is neither here nor on its way of some pieces, which no program
+    /// has asked for. One that does raises the request, and waits for it.
+    pub async fn pieces_ahead(self: &Arc<Self>, pieces: &[Piece], urgency: &Urgency) -> Result<()> {
+        let flight = {
+            let mut ranges = self.ranges.lock();
+            let unclaimed = |Piece { file, range }: &Piece| {
+                let (file, gaps) = (*file, self.unclaimed(&ranges, *file, range));
+                gaps.into_iter().map(move |range| Piece { file, range })
+            };
+            let pieces = Vec::from_iter(pieces.iter().flat_map(unclaimed));
+            let (this, claimed, steering) = (self.clone(), pieces.clone(), urgency.clone());
+            let flight = Flight::launch(urgency.clone(), true, async move {
+                let outcome = this.fetch_pieces(&claimed, &steering).await;
+                claimed.iter().for_each(|piece| this.land(piece));
+                outcome
+            });
+            for piece in pieces {
+                ranges.entry(piece.file.id).or_default().push((piece, flight.clone()));
+            }
+            flight
+        };
+        flight.outcome.await
+    }
+
     /// Asks for the parts of `wanted` that are neither here nor on their way. Returns the flight
     /// that brings its first byte, unless that is here.
     fn start(
@@ -123,45 +124,102 @@ impl Fetcher {
     ) -> Option<Flight> {
         let range_bytes = self.range_bytes();
         let mut ranges = self.ranges.lock();
-        let gaps =
-            self.cache.with(|state| fetches::gaps(state, file, wanted.clone())).unwrap_or_default();
-        let mut gaps: RangeSet<u64> = gaps.into_iter().collect();
-        for coming in ranges.get(&file.id).into_iter().flatten().filter(|it| it.file == file) {
-            gaps.remove(coming.range.clone());
-            if coming.range.start < wanted.end && wanted.start < coming.range.end {
-                coming.urgency.raise(priority);
-            }
-        }
-        for gap in gaps {
+        for gap in self.unclaimed(&ranges, file, &wanted) {
             for offset in gap.clone().step_by(range_bytes as usize) {
-                let range = offset..gap.end.min(offset + range_bytes);
+                let piece = Piece { file, range: offset..gap.end.min(offset + range_bytes) };
                 let urgency = Urgency::from(priority);
-                let flight = launch(self.clone().fly(file, range.clone(), urgency.clone()));
-                ranges.entry(file.id).or_default().push(RangeFlight {
-                    file,
-                    range,
-                    urgency,
-                    flight,
-                });
+                let fetch = self.clone().fly(piece.clone(), urgency.clone());
+                ranges
+                    .entry(file.id)
+                    .or_default()
+                    .push((piece, Flight::launch(urgency, false, fetch)));
             }
         }
-        let is_first = |it: &&RangeFlight| it.file == file && it.range.contains(&wanted.start);
-        Some(ranges.get(&file.id)?.iter().find(is_first)?.flight.clone())
+        let mut first = None;
+        for (Piece { range, .. }, flight) in
+            ranges.get(&file.id)?.iter().filter(|it| it.0.file == file)
+        {
+            if range.start < wanted.end && wanted.start < range.end {
+                flight.urgency.raise(priority);
+            }
+            first = first.or(range.contains(&wanted.start).then(|| flight.clone()));
+        }
+        first
     }
 
-    async fn fly(self: Arc<Self>, file: Seen, range: Range<u64>, urgency: Urgency) -> Result<()> {
-        self.refresher.reuse(file, &range, &urgency).await;
-        let gaps =
-            self.cache.with(|state| fetches::gaps(state, file, range.clone())).unwrap_or_default();
-        let fetches = gaps.into_iter().map(|gap| self.fetch_range(file, gap, &urgency));
+    fn unclaimed(&self, ranges: &Ranges, file: Seen, wanted: &Range<u64>) -> RangeSet<u64> {
+        let mut gaps = RangeSet::from_iter(self.gaps(file, wanted));
+        let coming = ranges.get(&file.id).into_iter().flatten().filter(|it| it.0.file == file);
+        coming.for_each(|(piece, _)| gaps.remove(piece.range.clone()));
+        gaps
+    }
+
+    fn gaps(&self, file: Seen, range: &Range<u64>) -> Vec<Range<u64>> {
+        self.cache.with(|state| fetches::gaps(state, file, range.clone())).unwrap_or_default()
+    }
+
+    /// What is left to fetch of a piece, once an older version has given what it can.
+    async fn after_reuse(
+        &self,
+        Piece { file, range }: &Piece,
+        urgency: &Urgency,
+    ) -> Vec<Range<u64>> {
+        self.refresher.reuse(*file, range, urgency).await;
+        self.gaps(*file, range)
+    }
+
+    async fn fly(self: Arc<Self>, piece: Piece, urgency: Urgency) -> Result<()> {
+        let gaps = self.after_reuse(&piece, &urgency).await;
+        let fetches = gaps.into_iter().map(|gap| self.fetch_range(piece.file, gap, &urgency));
         let outcome = try_join_all(fetches).await.map(drop);
-        let mut ranges = self.ranges.lock();
-        let flights = ranges.entry(file.id).or_default();
-        flights.retain(|it| it.file != file || it.range != range);
-        if flights.is_empty() {
-            ranges.remove(&file.id);
-        }
+        self.land(&piece);
         outcome
+    }
+
+    fn land(&self, piece: &Piece) {
+        let mut ranges = self.ranges.lock();
+        let flights = ranges.entry(piece.file.id).or_default();
+        flights.retain(|(other, _)| other != piece);
+        if flights.is_empty() {
+            ranges.remove(&piece.file.id);
+        }
+    }
+
+    async fn fetch_pieces(&self, claimed: &[Piece], urgency: &Urgency) -> Result<()> {
+        let mut pieces = Vec::new();
+        for piece in claimed {
+            let gaps = self.after_reuse(piece, urgency).await;
+            pieces.extend(gaps.into_iter().map(|range| Piece { file: piece.file, range }));
+        }
+        for batch in pieces.chunks(MAX_BATCH_ITEMS) {
+            let request = Request::Prefetch(batch.to_vec());
+            let Response::Prefetched(answers) =
+                call_unless_stalled(&self.link, urgency, &request).await?
+            else {
+                return Err(Error::unexpected_reply());
+            };
+            for (Piece { file, range }, Prefetched { fetched, other_user }) in
+                batch.iter().zip(answers)
+            {
+                let store = |state: &mut State| match &fetched {
+                    Some(Fetched::Bytes(bytes))
+                        if bytes.len() as u64 == range.end - range.start =>
+                    {
+                        prefetch::store(state, *file, (range.start, bytes), other_user)
+                    }
+                    Some(Fetched::Hole(end)) => fetches::fill_hole(state, *file, range.start..*end),
+                    Some(Fetched::Changed(now, moment)) if now.id == file.id => {
+                        feed::adopt(state, now, *moment)
+                    }
+                    _ => Ok(()),
+                };
+                match self.cache.run(store).await {
+                    Ok(()) | Err(Error::Gone) => self.refresher.conclude(*file),
+                    failure => return failure,
+                }
+            }
+        }
+        Ok(())
     }
 
     async fn fetch_range(&self, file: Seen, range: Range<u64>, urgency: &Urgency) -> Result<()> {
@@ -198,30 +256,17 @@ impl Fetcher {
         Ok(())
     }
 
-    async fn fetch_listing(&self, directory: FileId) -> Result<()> {
-        let mut pages: Vec<Listing> = Vec::new();
-        let (mut after, mut count) = (None, 0);
-        while pages.last().is_none_or(|page| page.more) {
-            let request = Request::List { directory, after: after.clone() };
-            let Response::Listing(page) = self.link.call(priority::FETCH, &request).await? else {
-                return Err(Error::unexpected_reply());
-            };
-            let last = page.entries.last().map(|(name, _)| name.clone());
-            count += page.entries.len();
-            if page.more && last <= after || count > MAX_DIRECTORY_ENTRIES {
-                return Err(Error::BadReply("the listing does not end".into()));
-            }
-            after = last;
-            pages.push(page);
-        }
-        let due = pages.iter().map(|page| page.moment.due).max().unwrap_or_default();
-        wait_for_server(&self.cache, &self.link, |state| state.feed.has_reached(due)).await?;
-        self.cache.run(|state| feed::install_listing(state, directory, &pages)).await
-    }
-
     /// How much of a file is worth fetching as soon as it is opened.
     pub fn initial_bytes(&self) -> u64 {
         self.window().initial_bytes
+    }
+
+    /// How much to ask for at once, and to keep in flight, ahead of need.
+    pub fn pace(&self) -> Pace {
+        let time = BATCH_TIME.mul_f64(self.link.gains().receiving);
+        let batch_bytes =
+            self.bytes_in(time).clamp(MIN_BATCH_BYTES, u64::from(MAX_RANGE_BYTES) / 2);
+        Pace { batch_bytes, window_bytes: self.window().full_bytes }
     }
 
     fn window(&self) -> Window {
@@ -243,9 +288,4 @@ impl Fetcher {
         let rate = self.link.estimate().map_or(0, |link| link.receive_bytes_per_second);
         (rate as f64 * time.as_secs_f64()) as u64
     }
-}
-
-fn launch(fetch: impl Future<Output = Result<()>> + Send + 'static) -> Flight {
-    let task = tokio::spawn(fetch);
-    async move { task.await.map_err(std::io::Error::other)? }.boxed().shared()
 }

@@ -12,7 +12,7 @@ use super::{Layout, Source};
 use crate::disk::{BlobId, Blobs};
 
 /// What a blob costs on disk beyond its bytes, roughly.
-const BLOB_OVERHEAD_BYTES: u64 = 4 << 10;
+pub const BLOB_OVERHEAD_BYTES: u64 = 4 << 10;
 
 /// Each save adds a blob. When a version has this many small ones, the next save merges them.
 const MAX_SMALL_BLOBS: usize = 8;

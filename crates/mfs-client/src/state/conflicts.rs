@@ -7,7 +7,7 @@ use mfs_proto::{FileId, Name, Notice, Place};
 use serde::{Deserialize, Serialize};
 
 use super::body::Cached;
-use super::{Node, State, Step, names};
+use super::{Node, State, Step};
 use crate::disk::Blobs;
 
 /// Only text is merged, so only what looks like text, and is no larger than this, is kept as a base.
@@ -34,7 +34,7 @@ pub fn list(state: &State) -> Step<Vec<Unsettled>> {
     let mut list = Vec::new();
     for &id in &state.conflict_copies {
         if let Some(rivalry) = state.tree.find(id)?.and_then(Node::rivalry) {
-            let copy = names::path(state, id)?;
+            let copy = state.tree.path(id)?;
             let mut path = copy.clone();
             path.last_mut().into_iter().for_each(|last| last.clone_from(&rivalry.original));
             list.push(Unsettled { path, copy: Some(copy) });

@@ -37,6 +37,14 @@ impl Entries {
             .flat_map(|(cookie, bucket)| bucket.iter().map(|(name, row)| (*cookie, name, row.file)))
     }
 
+    /// All of them, or those from one name on.
+    pub fn starting_at(
+        &self,
+        name: Option<&Name>,
+    ) -> impl Iterator<Item = &(Name, EntryRow)> + use<'_> {
+        self.0.range(name.map_or(0, cookie)..).flat_map(|(_, bucket)| bucket)
+    }
+
     /// Returns what the name held.
     pub fn set(&mut self, name: Name, row: Option<EntryRow>) -> Option<EntryRow> {
         let cookie = cookie(&name);

@@ -11,7 +11,8 @@ use mfs_proto::{
 };
 
 use super::log::Key;
-use super::{Node, Stale, State, Step, fetches, sharing};
+use super::prefetch::plan::ENTRY_BYTES;
+use super::{Node, Stale, State, Step, fetches, names, sharing};
 
 /// A user who has this many unread does not need to hear of more.
 const MAX_NOTICES: usize = 256;
@@ -121,6 +122,7 @@ pub fn install_listing(state: &mut State, directory: FileId, pages: &[Listing]) 
     state.tree.require(entries.values().map(|(attributes, _)| attributes.id))?;
     state.tree.start_listing(directory)?;
     pages.iter().for_each(|page| state.feed.note(page.moment));
+    state.prefetch.note_arrival(directory, (entries.len() as u64 + 1) * ENTRY_BYTES, None);
     for (name, (attributes, moment)) in entries {
         name_file(state, &Place { directory, name: name.clone() }, attributes, moment)?;
     }
@@ -260,7 +262,9 @@ fn adopt_entry(
             name_file(state, place, attributes, moment)?;
             let former = held.or_else(|| state.feed.vacated.remove(place));
             let former = former.filter(|former| *former != attributes.id);
-            former.map_or(Ok(()), |former| fetches::succeed(state, attributes.id, former))
+            let Some(former) = former else { return Ok(()) };
+            names::inherit(state, attributes.id, former)?;
+            fetches::succeed(state, attributes.id, former)
         }
         None => held.map_or(Ok(()), |former| {
             state.feed.note_vacancy(place, former);
@@ -306,7 +310,8 @@ fn change_shown(state: &mut State, id: FileId, edit: impl FnOnce(&mut Node)) -> 
     let node = state.tree.node_mut_unrecorded(id)?;
     let before = node.shown();
     edit(node);
-    let after = Attributes { pending: before.pending, sharing: before.sharing, ..node.shown() };
+    let Attributes { pending, sharing, .. } = before;
+    let after = Attributes { pending, sharing, groups: before.groups.clone(), ..node.shown() };
     if after != before {
         state.stale.extend(node.place.as_ref().map(|place| Stale::Lookups(place.directory)));
         state.stale.push(match after.content.version == before.content.version {

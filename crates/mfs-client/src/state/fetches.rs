@@ -6,7 +6,7 @@ use mfs_proto::{Content, FileId, Kind, Seen, Version};
 
 use super::files::{Access, clip, present, regular};
 use super::read_ahead::Advice;
-use super::{Cached, Layout, Need, Node, Stale, State, Step, Stop, Window};
+use super::{Cached, Layout, Need, Node, Stale, State, Step, Stop, Window, pins};
 use crate::error::Error;
 
 /// A file that is larger than the cache keeps this part of it, and gives that up a blob at a time.
@@ -35,12 +35,23 @@ pub fn advise(
 /// The parts of `range` that are still to be fetched. None, if `file` is not the version shown.
 pub fn gaps(state: &State, file: Seen, range: Range<u64>) -> Step<Vec<Range<u64>>> {
     let node = state.tree.node(file.id)?;
-    if node.seen() != file || node.body.draft.is_some() {
-        return Ok(Vec::new());
+    Ok(if node.seen() == file { gaps_in(node, range) } else { Vec::new() })
+}
+
+/// The same for a fetch that no program waits for, which leaves alone what is still uploading.
+pub(super) fn gaps_ahead(node: &Node, range: Range<u64>) -> Vec<Range<u64>> {
+    let is_at_hand =
+        node.attributes.kind == Kind::File && node.is_named() && !node.attributes.pending;
+    if is_at_hand { gaps_in(node, range) } else { Vec::new() }
+}
+
+fn gaps_in(node: &Node, range: Range<u64>) -> Vec<Range<u64>> {
+    let (content, nothing) = (node.content(), Layout::default());
+    let range = clip(range, content);
+    if node.body.draft.is_some() || range.is_empty() {
+        return Vec::new();
     }
-    let nothing = Layout::default();
-    let layout = node.body.layout_of(file.version).unwrap_or(&nothing);
-    Ok(layout.gaps(&clip(range, node.content())).collect())
+    node.body.layout_of(content.version).unwrap_or(&nothing).gaps(&range).collect()
 }
 
 /// Stores a range that was fetched, if it is still wanted.
@@ -155,13 +166,17 @@ pub fn impersonate(state: &mut State, id: FileId, content: Content, bytes: &[u8]
     Ok(())
 }
 
-/// Drops a file's cached bytes, unless they are open or unsent. Returns whether it did.
+/// Drops a file's cached bytes, unless they are open, unsent or pinned. Returns whether the file has
+/// left its place in the order of eviction.
 pub fn evict(state: &mut State, id: FileId) -> Step<bool> {
     let is_idle =
         |node: &Node| !node.is_in_use() && node.rivalry().is_none() && node.body.disk_bytes() > 0;
-    let can_go = state.tree.find(id)?.is_some_and(is_idle);
-    if can_go {
-        state.tree.node_mut(id)?.body.evict();
+    if !state.tree.find(id)?.is_some_and(is_idle) {
+        return Ok(false);
     }
-    Ok(can_go)
+    if pins::holder(state, id)?.is_some() {
+        return state.tree.note_use(id);
+    }
+    state.tree.node_mut(id)?.body.evict();
+    Ok(true)
 }

@@ -110,7 +110,10 @@ pub fn read(state: &mut State, id: FileId, offset: u64, length: u32) -> Step<Vec
     let range = clip(offset..offset.saturating_add(length.into()), node.content());
     let Some(layout) = present(node, range.clone())? else { return Ok(Vec::new()) };
     match layout.read(range.clone(), |blob, at, buffer| state.blobs.read(blob, at, buffer)) {
-        Ok(bytes) => Ok(bytes),
+        Ok(bytes) => {
+            state.prefetch.note_use(id, bytes.len() as u64);
+            Ok(bytes)
+        }
         Err(error) if node.body.has_unsent_work() => Err(error.into()),
         Err(error) => {
             tracing::warn!(file = %id, %error, "fetching a damaged cache file again");

@@ -16,6 +16,8 @@ pub mod locks;
 mod log;
 pub mod names;
 mod node;
+pub mod pins;
+pub mod prefetch;
 mod read_ahead;
 pub mod saves;
 pub mod sharing;
@@ -32,14 +34,14 @@ use mfs_proto::{
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-pub use self::body::{Cached, Unsent};
+pub use self::body::{BLOB_OVERHEAD_BYTES, Cached, Unsent};
 pub use self::layout::{Layout, Source};
 pub use self::node::Node;
 pub use self::read_ahead::Window;
 pub use self::stale::Stale;
 pub use self::uploads::{Assignment, Lane, Share, Task};
 use self::{drafts::Drafts, feed::Feed, locks::LockTable, log::UpdateLog};
-use self::{sharing::Haste, tree::Tree, uploads::UploadQueue};
+use self::{pins::Pins, prefetch::PrefetchList, sharing::Haste, tree::Tree, uploads::UploadQueue};
 use crate::disk::{BlobDirectory, BlobId, Blobs, Record};
 use crate::error::Error;
 
@@ -113,6 +115,7 @@ pub struct Profile {
     pub space: Space,
     /// Those that the user has yet to deal with.
     pub notices: Vec<Notice>,
+    pub pins: BTreeSet<FileId>,
 }
 
 impl Profile {
@@ -131,6 +134,8 @@ pub struct State {
     pub haste: Haste,
     pub locks: LockTable,
     pub feed: Feed,
+    pub prefetch: PrefetchList,
+    pub pins: Pins,
     pub blobs: Blobs,
     /// The files that are, or since the mount have been, conflict copies.
     conflict_copies: BTreeSet<FileId>,
@@ -161,6 +166,8 @@ impl State {
             haste: Haste::default(),
             locks: LockTable::default(),
             feed: Feed::new(counters.cursor, counters.latest),
+            prefetch: PrefetchList::default(),
+            pins: Pins::default(),
             blobs: Blobs::new(blobs, counters.last_blob),
             conflict_copies: BTreeSet::new(),
             moved_aside: None,
@@ -179,6 +186,7 @@ impl State {
         self.conflict_copies.extend(copies.map(|node| node.attributes.id));
         self.tree.load_nodes(&[], nodes);
         self.uploads.files().into_iter().for_each(|id| _ = sharing::choose_lane(self, id));
+        pins::start_afresh(self);
     }
 
     pub fn profile(&self) -> &Profile {
@@ -199,6 +207,12 @@ impl State {
     pub fn take_records(&mut self) -> Vec<Record> {
         let mut records = Vec::new();
         self.tree.drain_records(&mut self.blobs, &mut records);
+        for record in &records {
+            if let Record::Node(id, _) = *record {
+                self.prefetch.review(&self.tree, id);
+                self.pins.doubt((!self.profile.pins.is_empty()).then_some(id));
+            }
+        }
         self.blobs.drain_records(&mut records);
         self.log.drain_records(&mut records);
         if std::mem::take(&mut self.profile_changed) {

@@ -7,7 +7,7 @@ use mfs_proto::{
 use rustix::io::Errno;
 
 use super::entries::Cookie;
-use super::{Node, State, Step, conflicts, fetches, files, saves, sharing};
+use super::{Node, State, Step, conflicts, fetches, files, pins, saves, sharing};
 
 /// About what one reply to the kernel holds.
 const ENTRIES_PER_READ: usize = 256;
@@ -87,6 +87,7 @@ pub fn create(
         accessed: now,
         changed: now,
         sharing: Sharing::default(),
+        groups: Vec::new(),
     };
     state.tree.insert(Node::new(attributes, Some(at.clone())));
     set_entry(state, at, Some(id), now)?;
@@ -100,6 +101,7 @@ pub fn create(
             if let Some((_, former)) = state.moved_aside.take_if(|(vacated, _)| vacated == at) {
                 conflicts::inherit_base(state, id, former)?;
                 sharing::inherit(state, id, former)?;
+                inherit(state, id, former)?;
             }
         }
         Kind::Directory => state.tree.start_listing(id)?,
@@ -160,7 +162,7 @@ pub fn rename(state: &mut State, from: &Place, to: &Place, may_replace: bool) ->
         Some(target) if target.attributes.id == id => return Ok(()),
         target => target,
     };
-    if is_directory && is_within(state, to.directory, id)? {
+    if is_directory && state.tree.is_within(to.directory, id)? {
         return Err(Errno::INVAL.into());
     }
     target.map_or(Ok(()), |target| check_removable(state, target, is_directory))?;
@@ -169,7 +171,10 @@ pub fn rename(state: &mut State, from: &Place, to: &Place, may_replace: bool) ->
     // A rename is how a file is published, so its writes go first, even if it is still open.
     saves::cut(state, id)?;
     conflicts::note_rename(state, id, from, target)?;
-    target.map_or(Ok(()), |former| sharing::inherit(state, id, former))?;
+    if let Some(former) = target {
+        sharing::inherit(state, id, former)?;
+        inherit(state, id, former)?;
+    }
     let now = Timestamp::now();
     let replaced = target.map(|target| unlink(state, target, to, now)).transpose()?;
     set_entry(state, from, None, now)?;
@@ -222,9 +227,13 @@ pub fn set_attributes(state: &mut State, id: FileId, new: NewAttributes) -> Step
     Ok(state.tree.node(id)?.shown())
 }
 
-/// The path of a file from the root, for people to read.
-pub fn path(state: &State, id: FileId) -> Step<Vec<Name>> {
-    Ok(state.tree.ancestry(id)?.into_iter().rev().map(|place| place.name.clone()).collect())
+/// To people, a file that takes another's name is that file.
+pub(super) fn inherit(state: &mut State, id: FileId, former: FileId) -> Step<()> {
+    pins::inherit(state, id, former);
+    if let Some(companion) = state.tree.node(former).ok().and_then(|it| it.companion.clone()) {
+        state.tree.node_mut(id)?.companion = Some(companion);
+    }
+    Ok(())
 }
 
 fn check_free(state: &State, at: &Place) -> Step<()> {
@@ -241,11 +250,6 @@ fn check_removable(state: &State, node: &Node, as_directory: bool) -> Step<()> {
         }
         _ => Ok(()),
     }
-}
-
-fn is_within(state: &State, directory: FileId, ancestor: FileId) -> Step<bool> {
-    let above = state.tree.ancestry(directory)?;
-    Ok(directory == ancestor || above.iter().any(|place| place.directory == ancestor))
 }
 
 fn set_entry(state: &mut State, at: &Place, file: Option<FileId>, now: Timestamp) -> Step<()> {

@@ -28,6 +28,8 @@ pub struct Node {
     pub body: Body,
     /// The cache's clock when it was last opened.
     pub last_used: u64,
+    /// The file that was opened next after it, by name so that a save by rename keeps the link.
+    pub companion: Option<Place>,
 
     #[serde(skip)]
     pub opens: u32,
@@ -42,6 +44,9 @@ pub struct Node {
     pub stand_in: Option<Content>,
     #[serde(skip)]
     pub read_ahead: ReadAhead,
+    /// This operation has added bytes that nobody asked for.
+    #[serde(skip)]
+    pub has_grown_by_a_guess: bool,
 }
 
 impl Node {
@@ -57,11 +62,13 @@ impl Node {
             rivalry: None,
             body: Body::default(),
             last_used: 0,
+            companion: None,
             opens: 0,
             writers: 0,
             is_being_written: false,
             stand_in: None,
             read_ahead: ReadAhead::default(),
+            has_grown_by_a_guess: false,
         }
     }
 

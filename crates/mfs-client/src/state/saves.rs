@@ -136,7 +136,7 @@ pub struct UnsentFile {
 pub fn unsent_files(state: &State) -> Step<Vec<UnsentFile>> {
     let mut files = Vec::new();
     for id in state.uploads.files() {
-        let (node, path) = (state.tree.node(id)?, names::path(state, id)?);
+        let (node, path) = (state.tree.node(id)?, state.tree.path(id)?);
         let unsent = &node.body.unsent;
         for Unsent { content, layout, .. } in unsent.iter().rev() {
             if unsent.iter().all(|later| later.base != content.version) {

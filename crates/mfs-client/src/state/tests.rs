@@ -39,6 +39,7 @@ fn file(id: u64, mode: u16) -> Attributes {
         pending: false,
         accessed: time,
         changed: time,
+        groups: Vec::new(),
         sharing: Default::default(),
     }
 }

@@ -121,13 +121,14 @@ impl Tree {
         self.changed.insert(id);
     }
 
-    /// Moves a file to the back of the order of eviction.
-    pub fn note_use(&mut self, id: FileId) -> Step<()> {
+    /// Moves a file to the back of the order of eviction. Returns whether it had far to go.
+    pub fn note_use(&mut self, id: FileId) -> Step<bool> {
         let age = self.cache_clock.saturating_sub(self.node(id)?.last_used);
-        if age > self.cache_limit_bytes / RECENCY_STEPS {
+        let is_old = age > self.cache_limit_bytes / RECENCY_STEPS;
+        if is_old {
             self.node_mut(id)?.last_used = self.cache_clock;
         }
-        Ok(())
+        Ok(is_old)
     }
 
     pub fn entries(&self, directory: FileId) -> Step<&Entries> {
@@ -180,6 +181,25 @@ impl Tree {
             id = place.directory;
         }
         Ok(places)
+    }
+
+    /// The path of a node from the root.
+    pub fn path(&self, id: FileId) -> Step<Vec<Name>> {
+        Ok(self.ancestry(id)?.into_iter().rev().map(|place| place.name.clone()).collect())
+    }
+
+    /// What a path from the root leads to.
+    pub fn resolve(&self, path: &[Name]) -> Step<Option<&Node>> {
+        let mut node = self.find(FileId::ROOT)?;
+        for name in path {
+            let Some(directory) = node.map(|node| node.attributes.id) else { break };
+            node = self.lookup(&Place { directory, name: name.clone() })?;
+        }
+        Ok(node)
+    }
+
+    pub fn is_within(&self, id: FileId, ancestor: FileId) -> Step<bool> {
+        Ok(id == ancestor || self.ancestry(id)?.iter().any(|place| place.directory == ancestor))
     }
 
     /// Takes what the database holds for `asked`. What is in memory already is newer.
@@ -237,9 +257,12 @@ impl Tree {
 
             let before = std::mem::replace(disk_bytes, node.body.disk_bytes());
             self.cache_bytes = (self.cache_bytes + *disk_bytes).saturating_sub(before);
+            // A guess starts half way to eviction, so it displaces nothing that was used lately.
+            let is_guess = std::mem::take(&mut node.has_grown_by_a_guess);
+            let handicap = if is_guess { self.cache_limit_bytes / 2 } else { 0 };
             if *disk_bytes > before {
                 self.cache_clock += *disk_bytes - before;
-                node.last_used = self.cache_clock;
+                node.last_used = node.last_used.max(self.cache_clock.saturating_sub(handicap));
             }
 
             into.push(Record::Node(id, (!is_dead).then(|| node.row())));

@@ -93,6 +93,8 @@ pub struct UploadQueue {
     counts: [usize; 3],
     /// The versions that have been settled, and the time that they took in all.
     pub delivered: (u64, Duration),
+    /// What the server has taken from files that it had, and so was not sent.
+    pub reused_bytes: u64,
 }
 
 impl UploadQueue {
@@ -288,7 +290,9 @@ impl UploadQueue {
     /// The server has answered an offer, and has these ranges of the version.
     pub fn offered(&mut self, version: Version, held: Vec<Range<u64>>) {
         if let Some(upload) = self.uploads.get_mut(&version) {
+            let left_bytes = upload.transfer.bytes_left();
             upload.transfer.offered(held);
+            self.reused_bytes += left_bytes.saturating_sub(upload.transfer.bytes_left());
             if upload.resting_until.is_none()
                 && !self.unannounced.contains_key(&upload.announcement)
             {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use mfs_proto::{Content, FileId, Request, Response, Seen, priority};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::Volume;
 use super::options::Consistency;
@@ -11,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::remote::{Reach, wait_for_server};
 use crate::state::fetches::{self, Doubt};
 use crate::state::files::{self, Access};
+use crate::state::prefetch::hints;
 use crate::state::{State, Step, feed};
 
 /// How long an open waits for news, or for a newer version, before it makes do with what is here.
@@ -53,8 +54,14 @@ async fn prepare(volume: &Volume, id: FileId, access: Access, attempt: Attempt) 
         Ok(node.place.clone().filter(|_| node.is_named()))
     };
     let looked_up = volume.run(name).await?;
+    if access == Access::Read {
+        volume.run(|state| hints::note_open(state, id, Instant::now())).await?;
+    }
     match volume.options.consistency {
-        Consistency::Available => catch_up(volume).await,
+        Consistency::Available => {
+            catch_up(volume).await;
+            pull_if_prefetched(volume, id).await;
+        }
         Consistency::Strict => validate(volume, id).await?,
     }
     if attempt == Attempt::First && volume.run(name).await? != looked_up {
@@ -120,6 +127,16 @@ async fn catch_up(Volume { cache, link, .. }: &Volume) {
         let current = cache.wait_until(|state| state.feed.is_current());
         if timeout(BRIEF_WAIT, current).await.is_err() {
             cache.with(|state| state.feed.stop_expecting());
+        }
+    }
+}
+
+/// A prefetch leaves it to the first open to pull the log of a private file's other user.
+async fn pull_if_prefetched(volume: &Volume, id: FileId) {
+    if volume.cache.with(|state| hints::needs_pull(&mut state.prefetch, id, Instant::now())) {
+        tokio::select! {
+            _ = Box::pin(validate(volume, id)) => {}
+            () = volume.link.silent_for(BRIEF_WAIT) => {}
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod freshness;
 pub mod locks;
+pub mod offline;
 pub mod options;
 mod start;
 pub mod status;
@@ -29,11 +30,12 @@ pub use self::start::{StartError, start};
 pub use self::sync::{delivered, sync};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
-use crate::remote::{Dialer, Fetcher, Link, Reach, wait_for_server};
+use crate::remote::{Dialer, Fetcher, Link, Lister, Reach, wait_for_server};
 use crate::state::files::{self, Access, Position};
 use crate::state::names::{self, DirectoryPage, NewAttributes};
+use crate::state::prefetch::hints;
 use crate::state::sharing::Invalidations;
-use crate::state::{Need, State, Step, Stop, saves, sharing};
+use crate::state::{Need, Node, State, Step, Stop, saves, sharing};
 
 /// A read in the middle of a version that is still arriving outwaits this much of a break.
 const WRITER_BREAK: Duration = Duration::from_secs(3);
@@ -53,6 +55,7 @@ pub struct Volume {
     pub cache: Arc<Cache>,
     pub link: Arc<Link>,
     fetcher: Arc<Fetcher>,
+    lister: Arc<Lister>,
     dialer: Arc<Dialer>,
     options: Options,
     space_asked: Mutex<Option<Instant>>,
@@ -62,7 +65,7 @@ pub struct Volume {
 
 impl Volume {
     pub async fn lookup(&self, place: &Place) -> Result<Option<Attributes>> {
-        self.run(|state| Ok(state.tree.lookup(place)?.map(|node| node.shown()))).await
+        self.look_into(place.directory, |it| Ok(it.tree.lookup(place)?.map(Node::shown))).await
     }
 
     pub async fn attributes(&self, id: FileId) -> Result<Attributes> {
@@ -71,7 +74,7 @@ impl Volume {
 
     /// The entries after a cookie. There are none only at the end.
     pub async fn read_directory(&self, directory: FileId, after: u64) -> Result<DirectoryPage> {
-        self.run(|state| names::read_directory(state, directory, after)).await
+        self.look_into(directory, |state| names::read_directory(state, directory, after)).await
     }
 
     /// A regular file comes back open, as for [`Access::Write`].
@@ -203,9 +206,7 @@ impl Volume {
             match self.cache.attempt(&mut operation).await {
                 Ok(output) => return Ok(output),
                 Err(Stop::Fail(error)) => return Err(error),
-                Err(Stop::Need(Need::Listing(directory))) => {
-                    self.fetcher.listing(directory).await?
-                }
+                Err(Stop::Need(Need::Listing(directory))) => Box::pin(self.list(directory)).await?,
                 Err(Stop::Need(Need::Bytes(file, range))) => {
                     Box::pin(self.fetch(file, range)).await?
                 }
@@ -213,6 +214,21 @@ impl Volume {
                 Err(Stop::Need(Need::Nodes(_) | Need::Entries(_) | Need::Room)) => {}
             }
         }
+    }
+
+    async fn look_into<T>(&self, directory: FileId, look: impl Fn(&State) -> Step<T>) -> Result<T> {
+        let visit = |state: &mut State| {
+            look(state).inspect(|_| hints::note_visit(&mut state.prefetch, directory))
+        };
+        self.run(visit).await
+    }
+
+    async fn list(&self, directory: FileId) -> Result<()> {
+        self.cache.with(|state| hints::note_listing_wanted(state, directory, Instant::now()));
+        self.lister.list(directory, &priority::FETCH.into()).await?;
+        self.cache
+            .with(|it| hints::note_listing_given(&mut it.prefetch, directory, Instant::now()));
+        Ok(())
     }
 
     async fn fetch(&self, file: Seen, range: Range<u64>) -> Result<()> {

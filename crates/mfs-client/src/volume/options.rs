@@ -4,6 +4,7 @@ use bytesize::ByteSize;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
+use crate::state::prefetch;
 use crate::state::sharing::Policy;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, clap::Args)]
@@ -12,6 +13,9 @@ pub struct Options {
     /// The most that the cache keeps, apart from files that are unsent or being written
     #[arg(long = "cache-size", value_name = "SIZE", default_value = "4GiB", value_parser = bytes)]
     pub cache_limit_bytes: u64,
+    /// What to fetch before it is asked for
+    #[arg(long, value_enum, default_value_t)]
+    pub prefetch: prefetch::Policy,
     /// What to do when the server cannot vouch for a file
     #[arg(long, value_enum, default_value_t)]
     pub consistency: Consistency,

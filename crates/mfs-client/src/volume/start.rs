@@ -14,7 +14,7 @@ use super::{Options, Volume};
 use crate::cache::{Cache, upkeep};
 use crate::disk::StateDirectory;
 use crate::error::Error;
-use crate::remote::{Dialer, Fetcher, Link, session};
+use crate::remote::{Dialer, Fetcher, Link, Lister, PinKeeper, Prefetcher, Remote, session};
 
 /// A first mount has nothing to show without its server, and waits this long for it.
 const FIRST_CONTACT_TIME: Duration = Duration::from_secs(8);
@@ -58,12 +58,22 @@ pub async fn start(
     };
     let dialer = Arc::new(Dialer::new(&directory.identity()?, address, key, secret)?);
     let link = Arc::new(Link::new(options.priorities == Switch::On));
-    cache.with(|state| state.haste.policy = options.policy);
+    cache.with(|it| (it.haste.policy, it.prefetch.policy) = (options.policy, options.prefetch));
+    let fetcher = Fetcher::new(cache.clone(), link.clone());
+    let lister = Lister::new(cache.clone(), link.clone());
 
     let delay = if options.writeback == Writeback::Logged { LOGGED_DELAY } else { Duration::ZERO };
     let mut background = JoinSet::new();
     background.spawn(upkeep::run(cache.clone()));
     background.spawn(session::keep_connected(cache.clone(), link.clone(), dialer.clone(), delay));
+    let remote = Remote {
+        cache: cache.clone(),
+        link: link.clone(),
+        fetcher: fetcher.clone(),
+        lister: lister.clone(),
+    };
+    background.spawn(Prefetcher(remote.clone()).run());
+    background.spawn(PinKeeper(remote).run());
 
     let patience = if known_key.is_some() { LATER_CONTACT_TIME } else { FIRST_CONTACT_TIME };
     match timeout(patience, link.connection()).await {
@@ -75,7 +85,8 @@ pub async fn start(
         }
     }
     let volume = Arc::new(Volume {
-        fetcher: Fetcher::new(cache.clone(), link.clone()),
+        fetcher,
+        lister,
         cache,
         link,
         dialer,

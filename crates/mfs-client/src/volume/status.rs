@@ -3,11 +3,13 @@
 use mfs_proto::{FileId, Name, Notice, Rule};
 use serde::{Deserialize, Serialize};
 
+use super::{Volume, offline};
 use crate::cache::Cache;
 use crate::error::Result;
 use crate::remote::{Link, Reach, Traffic, milliseconds};
 use crate::state::conflicts::{self, Unsettled};
-use crate::state::{State, Step, names, sharing};
+use crate::state::pins::{self, Stock};
+use crate::state::{State, Step, prefetch, sharing};
 
 /// More refused files than this are counted as unsent but not named.
 const MAX_NAMED_FAILURES: usize = 100;
@@ -27,7 +29,10 @@ pub struct Status {
     pub traffic: Traffic,
     pub stores: Stores,
     pub sharing: SharingCounts,
-    /// The file or directory that was asked about, unless that was the mount point.
+    pub prefetch: prefetch::Totals,
+    /// Why pinned files are not being kept current.
+    pub pin_failure: Option<String>,
+    /// The file or directory that was asked about.
     pub path: Option<PathStatus>,
 }
 
@@ -36,6 +41,8 @@ pub struct Status {
 pub struct Stores {
     pub versions: u64,
     pub total_ms: f64,
+    /// What deltas have spared sending.
+    pub reused_bytes: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -51,16 +58,27 @@ pub struct PathStatus {
     pub shared: bool,
     /// A person has said so.
     pub sharing_is_set: bool,
+    pub pinned: bool,
+    pub ready_offline: bool,
+    #[serde(flatten)]
+    pub stock: Stock,
 }
 
 impl PathStatus {
-    pub fn of(state: &State, id: FileId) -> Step<Self> {
-        let (path, sharing) = (names::path(state, id)?, sharing::status(state, id)?);
-        Ok(Self {
-            path: show_path(&path),
-            shared: sharing.is_shared(),
-            sharing_is_set: sharing.rule() != Rule::Inferred,
-        })
+    pub async fn of(volume: &Volume, id: FileId) -> Result<Self> {
+        let stock = offline::glance(volume, id).await?;
+        let describe = |state: &mut State| {
+            let sharing = sharing::status(state, id)?;
+            Ok(Self {
+                path: show_path(&state.tree.path(id)?),
+                shared: sharing.is_shared(),
+                sharing_is_set: sharing.rule() != Rule::Inferred,
+                pinned: pins::holder(state, id)?.is_some(),
+                ready_offline: stock.is_complete(),
+                stock,
+            })
+        };
+        volume.cache.run(describe).await
     }
 }
 
@@ -136,7 +154,7 @@ impl Status {
         };
         state.disk_failure.iter().for_each(|failure| error(None, failure));
         for (id, failure) in state.uploads.failures().take(MAX_NAMED_FAILURES) {
-            error(Some(&names::path(state, id)?), failure);
+            error(Some(&state.tree.path(id)?), failure);
         }
         let profile = state.profile();
         for notice in &profile.notices {
@@ -164,12 +182,15 @@ impl Status {
             stores: Stores {
                 versions: state.uploads.delivered.0,
                 total_ms: milliseconds(state.uploads.delivered.1),
+                reused_bytes: state.uploads.reused_bytes,
             },
             sharing: SharingCounts {
                 invalidations: state.haste.invalidations,
                 invalidation_ms: milliseconds(state.haste.invalidation_time),
                 pulls: state.haste.pulls,
             },
+            prefetch: state.prefetch.totals(),
+            pin_failure: state.pins.failure.as_ref().map(ToString::to_string),
             path: None,
         })
     }
@@ -194,7 +215,7 @@ impl LinkStatus {
     }
 }
 
-fn show_path(path: &[Name]) -> String {
+pub fn show_path(path: &[Name]) -> String {
     match path {
         [] => ".".into(),
         _ => path.iter().map(Name::to_string).collect::<Vec<_>>().join("/"),

@@ -94,7 +94,7 @@ fn a_lone_user_asks_once_and_a_wait_for_a_lock_can_be_interrupted() {
     held.lock().unwrap();
     for laptop in [&amber, &blue] {
         laptop.sh(
-            "! flock -n doc true; ! flock -w 0.2 doc true; ! timeout -sKILL 0.2 flock doc true",
+            "! flock -n doc true && ! flock -w 0.2 doc true && ! timeout -sKILL 0.2 flock doc true",
         );
     }
     drop(held);
@@ -142,4 +142,22 @@ fn on_a_dead_link_a_lock_is_given_unless_another_laptop_has_wanted_it() {
     eventually(|| File::open(blue.path("own")).unwrap().try_lock().is_ok(), false);
     drop(own);
     assert_eq!(blue.sh("flock -w 20 own cat own"), "2\n");
+}
+
+#[test]
+fn a_lock_lapses_with_its_lease_and_what_was_written_under_it_becomes_a_conflict() {
+    let rig = Rig::serving("echo 0 > doc");
+    let (amber, blue) = (rig.mount("amber"), rig.mount("blue"));
+    let held = open(&amber, "doc");
+    held.lock().unwrap();
+    amber.link.cut();
+    held.write_all_at(b"a", 0).unwrap();
+    assert!(open(&blue, "doc").try_lock().is_err());
+    blue.sh("flock -w 60 doc sh -c 'echo b > doc'");
+    blue.sync();
+
+    amber.link.restore();
+    drop(held);
+    amber.sync();
+    assert_eq!(rig.sh("cat doc doc.conflict*"), "b\na\n");
 }

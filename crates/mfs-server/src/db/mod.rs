@@ -1,6 +1,7 @@
 //! All the SQL. Callers block: they are the engine's thread, or a command.
 
 mod catalog;
+mod groups;
 mod members;
 mod rows;
 

@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mfs_proto::{ClientId, Content, Failure, Fetched, FileId, Kind, Listing, Name, Seen};
+use mfs_proto::{ClientId, Content, Failure, Fetched, FileId, Kind, Listing, Name, Seen, encode};
 
 use super::Engine;
 use super::survey::Survey;
 use crate::disk::Reader;
 use crate::error::{Fault, Result, failure, invalid};
-use crate::records::Topic;
-use crate::tree::{debts, feed, sharing};
+use crate::records::{File, Topic};
+use crate::tree::{Tree, debts, feed, sharing};
 
 /// Removed files that stay open for each client. Past it the one unused for longest is closed.
 const MAX_KEPT_PER_CLIENT: usize = 64;
@@ -21,6 +21,13 @@ const MAX_KEPT: usize = 256;
 
 /// A removed file holds its disk space for this long after it was last read.
 const KEEP_TIME: Duration = Duration::from_secs(3600);
+
+/// Directories whose first reading shares a commit.
+const SCANNED_TOGETHER: usize = 16;
+
+/// Listings in bulk stop after this much, so that other requests get their turn.
+const MAX_LISTED_BYTES: usize = 256 << 10;
+const MAX_LISTING_TIME: Duration = Duration::from_millis(20);
 
 pub(crate) fn list(
     engine: &mut Engine,
@@ -43,18 +50,69 @@ pub(crate) fn list(
             return Ok(Err(Failure::NotFound));
         }
     }
-    if !volume.tree.catalog.promised(directory)?.contains(&client) {
-        volume.tree.catalog.promise(directory, client)?;
-        // A promise takes a number too, so that it is noticed if a restored state lacks it.
-        volume.tree.journal(&[], &Topic::File(directory))?;
+    promise_and_list(&mut volume.tree, client, directory, after).map(Ok)
+}
+
+/// The first page of the first of some directories.
+pub(crate) fn list_many(
+    engine: &mut Engine,
+    client: ClientId,
+    directories: &[FileId],
+) -> Result<Vec<Option<Listing>>> {
+    let (mut listings, mut bytes, began) = (Vec::new(), 0, Instant::now());
+    for some in directories.chunks(SCANNED_TOGETHER) {
+        let mut known = Vec::new();
+        for &id in some {
+            known.extend(engine.volume.tree.shown(id)?.filter(File::is_directory).map(|_| id));
+        }
+        let unreadable = engine.volume.freshen(known.iter().copied())?;
+        for id in some {
+            let tree = &mut engine.volume.tree;
+            let is_listable = known.contains(id) && !unreadable.contains_key(id);
+            let listing = (is_listable && tree.shown(*id)?.is_some())
+                .then(|| promise_and_list(tree, client, *id, None))
+                .transpose()?;
+            bytes += encode(&listing).len();
+            listings.push(listing);
+            if bytes > MAX_LISTED_BYTES {
+                return Ok(listings);
+            }
+        }
+        if began.elapsed() > MAX_LISTING_TIME {
+            break;
+        }
     }
-    feed::listing(&mut volume.tree, client, directory, after).map(Ok)
+    Ok(listings)
+}
+
+fn promise_and_list(
+    tree: &mut Tree,
+    client: ClientId,
+    directory: FileId,
+    after: Option<&Name>,
+) -> Result<Listing> {
+    if !tree.catalog.promised(directory)?.contains(&client) {
+        tree.catalog.promise(directory, client)?;
+        // A promise takes a number too, so that it is noticed if a restored state lacks it.
+        tree.journal(&[], &Topic::File(directory))?;
+    }
+    feed::listing(tree, client, directory, after)
 }
 
 /// Notes that a program wants a file. Gives the clients whose logs may hold changes to it.
 pub(crate) fn demand(engine: &mut Engine, client: ClientId, id: FileId) -> Result<Vec<ClientId>> {
+    sharing::note_fetch(&mut engine.volume.tree, client, id);
+    other_users(engine, client, id)
+}
+
+/// The same, without counting as a use.
+pub(crate) fn other_users(
+    engine: &mut Engine,
+    client: ClientId,
+    id: FileId,
+) -> Result<Vec<ClientId>> {
     let tree = &mut engine.volume.tree;
-    tree.shown(id)?.map_or(Ok(Vec::new()), |file| sharing::note_fetch(tree, client, &file))
+    tree.shown(id)?.map_or(Ok(Vec::new()), |file| sharing::other_users(tree, client, &file))
 }
 
 /// Looks at a file on the disk, in case no watch has reported an edit.

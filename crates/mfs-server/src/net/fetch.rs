@@ -49,19 +49,25 @@ pub(super) async fn fetch(
         return Err(invalid("the range is too long"));
     }
     let end = offset.saturating_add(length.into());
-    let read = move |origin: Origin| {
-        let bytes = match origin {
-            Origin::Whole(reader) => match reader.end_of_hole(offset)? {
-                Some(hole) if offset < end && end <= hole => return Ok(Some(Fetched::Hole(hole))),
-                _ => reader.read(offset, length)?,
-            },
-            Origin::Arriving { staging, owed, size } => {
-                staging.read(owed, offset.min(size)..end.min(size))
-            }
-        };
-        Ok(bytes.map(|bytes| Fetched::Bytes(bytes.into())))
+    let read = move |origin: Origin| match origin {
+        Origin::Whole(reader) => read_range(&reader, offset..end),
+        Origin::Arriving { staging, owed, size } => {
+            let bytes = staging.read(owed, offset.min(size)..end.min(size));
+            Ok(bytes.map(|bytes| Fetched::Bytes(bytes.into())))
+        }
     };
-    consult(shared, client, seen, read).await
+    consult(shared, client, seen, true, read).await
+}
+
+/// `None` if the file has changed since it was opened.
+pub(super) fn read_range(reader: &Reader, range: Range<u64>) -> io::Result<Option<Fetched>> {
+    Ok(match reader.end_of_hole(range.start)? {
+        Some(hole) if !range.is_empty() && range.end <= hole => Some(Fetched::Hole(hole)),
+        _ => {
+            let bytes = reader.read(range.start, range.end.saturating_sub(range.start) as u32)?;
+            bytes.map(|bytes| Fetched::Bytes(bytes.into()))
+        }
+    })
 }
 
 pub(super) async fn describe(
@@ -89,7 +95,7 @@ pub(super) async fn describe(
         };
         Ok(chunks.map(Fetched::Chunks))
     };
-    consult(shared, client, seen, cut).await
+    consult(shared, client, seen, false, cut).await
 }
 
 pub(super) async fn hash(
@@ -101,14 +107,16 @@ pub(super) async fn hash(
         Origin::Whole(reader) => Ok(reader.hash()?.map(Fetched::Hash)),
         Origin::Arriving { .. } => Ok(None),
     };
-    consult(shared, client, seen, hash).await
+    consult(shared, client, seen, false, hash).await
 }
 
-/// Runs `look` until it finds its answer, or the version turns out not to be had.
+/// Runs `look` until it finds its answer, or the version turns out not to be had. Only a fetch
+/// `is_use` of the file, since a prefetch asks for chunks and hashes too.
 async fn consult(
     shared: &Shared,
     client: ClientId,
     seen: Seen,
+    is_use: bool,
     look: impl Fn(Origin) -> io::Result<Option<Fetched>> + Copy + Send + 'static,
 ) -> Result<Fetched, Failure> {
     let (mut journal, mut staged) = (shared.engine.journal(), shared.uploads.staging.watch());
@@ -118,7 +126,8 @@ async fn consult(
         staged.mark_unchanged();
         let turn = Arc::clone(&shared.reads).acquire_owned().await;
         let find = shared.engine.run_for(client, move |engine| {
-            Ok((read::demand(engine, client, seen.id)?, read::source(engine, client, seen)?))
+            let users = if is_use { read::demand(engine, client, seen.id)? } else { Vec::new() };
+            Ok((users, read::source(engine, client, seen)?))
         });
         let (users, source) = find.await?;
         if !users.is_empty() && !std::mem::replace(&mut has_pulled, true) {

@@ -7,6 +7,7 @@ mod fetch;
 mod locks;
 mod offer;
 mod peer;
+mod prefetch;
 mod session;
 mod turns;
 mod upload;

@@ -17,10 +17,10 @@ use tracing::Instrument;
 use super::announcer::Announcer;
 use super::codec::Codec;
 use super::peer::Peer;
-use super::{Shared, fetch, locks, offer, session_ended, upload};
-use crate::engine::{Admitted, Status, admit, read};
+use super::{Shared, fetch, locks, offer, prefetch, session_ended, upload};
+use crate::engine::{Admitted, Engine, Status, admit, read};
 use crate::error::invalid;
-use crate::tree::feed;
+use crate::tree::{feed, groups};
 
 /// How long a stranger may take to say hello, and likewise to read a refusal.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
@@ -31,11 +31,11 @@ pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
         return connection.close(0, "not let in");
     };
     let span = tracing::info_span!("session", client = welcome.name);
-    let (client, told) = (welcome.client, welcome.changes.through);
+    let (client, read_only, told) = (welcome.client, welcome.read_only, welcome.changes.through);
     let (peer, codec) = (Peer::new(connection.clone()), Codec::new(connection.clone()));
-    let (announcer, announcing) =
-        Announcer::new(&shared.engine, client, welcome.read_only, &status);
-    let session = Arc::new(Session { shared, connection, client, status, peer, codec, announcer });
+    let (announcer, announcing) = Announcer::new(&shared.engine, client, read_only, &status);
+    let session =
+        Arc::new(Session { shared, connection, client, read_only, status, peer, codec, announcer });
     session.shared.peers.lock().insert(client, Arc::clone(&session.peer));
     session.connection.set_max_message_bytes(MAX_MESSAGE_BYTES);
     request.reply(encode(&Response::Welcome(Box::new(welcome))));
@@ -86,6 +86,7 @@ struct Session {
     shared: Arc<Shared>,
     connection: Connection,
     client: ClientId,
+    read_only: bool,
     status: watch::Receiver<Status>,
     peer: Arc<Peer>,
     codec: Codec,
@@ -223,6 +224,30 @@ impl Session {
             }
             Request::Reclaimed => {
                 shared.locks.note_reclaimed(client);
+                Response::Done
+            }
+            Request::Prefetch(pieces) => {
+                Response::Prefetched(prefetch::pieces(shared, client, pieces).await?)
+            }
+            Request::Used(files) => {
+                prefetch::note_uses(shared, client, files).await?;
+                Response::Done
+            }
+            Request::ListMany(directories) => {
+                Response::Listings(prefetch::listings(shared, client, directories).await?)
+            }
+            Request::Groups => {
+                let job = shared.engine.run_for(client, |it| it.volume.tree.catalog.db().groups());
+                Response::Groups(job.await?)
+            }
+            Request::Members { group, skip } => {
+                let page = move |it: &mut Engine| groups::members(&mut it.volume.tree, group, skip);
+                Response::Members(shared.engine.run_for(client, page).await?)
+            }
+            Request::EditGroup(..) if self.read_only => return Err(Failure::ReadOnly),
+            Request::EditGroup(group, edit) => {
+                let edit = move |it: &mut Engine| groups::edit(&mut it.volume.tree, group, edit);
+                shared.engine.run_for(client, edit).await??;
                 Response::Done
             }
             Request::Space => {

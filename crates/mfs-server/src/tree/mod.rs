@@ -7,7 +7,9 @@ pub(crate) mod apply;
 pub(crate) mod conflict;
 pub(crate) mod debts;
 pub(crate) mod feed;
+pub(crate) mod groups;
 pub(crate) mod layout;
+mod legacy;
 mod plan;
 pub(crate) mod revoke;
 pub(crate) mod sharing;
@@ -30,12 +32,13 @@ pub(crate) struct Tree {
     pub(crate) catalog: Catalog,
     pub(crate) plan: Plan,
     observations: sharing::Observations,
+    vacancies: legacy::Vacancies,
 }
 
 impl Tree {
     pub(crate) fn new(catalog: Catalog, sharing_window: Duration) -> Self {
         let observations = sharing::Observations::new(sharing_window);
-        Self { catalog, plan: Plan::default(), observations }
+        Self { catalog, plan: Plan::default(), observations, vacancies: Default::default() }
     }
 
     pub(crate) fn file(&mut self, id: FileId) -> Result<File> {
@@ -89,7 +92,7 @@ impl Tree {
         let hold = slot.hold.filter(|_| slot.stored != Some(id));
         self.put_shown(place, Slot { shown: Some(id), hold, ..slot })?;
         self.edit(id, |file| file.names.push(place.clone()))?;
-        sharing::inherit(self, place, id)
+        legacy::inherit(self, place, id)
     }
 
     /// Takes a name from clients' sight. The caller decides about what the disk holds there.
@@ -97,7 +100,7 @@ impl Tree {
         let slot = self.slot(place)?;
         let Some(id) = slot.shown else { return Ok(()) };
         self.put_shown(place, Slot { shown: None, ..slot })?;
-        sharing::bequeath(self, place, id)?;
+        legacy::bequeath(self, place, id)?;
         self.edit(id, |file| {
             file.names.retain(|name| name != place);
             file.last_name = Some(place.clone());

@@ -1,17 +1,14 @@
 //! Keeps each file's shared or private status up to date, through saves that give it a new id.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
-use mfs_proto::{ClientId, FileId, Place, Rule, Ruling, Sharing};
+use mfs_proto::{ClientId, FileId, Rule, Ruling, Sharing};
 
 use super::Tree;
 use crate::error::Result;
 use crate::records::File;
 use crate::usage::{Period, Usage, Use};
-
-/// An editor reuses a name within a few updates, and `git checkout` within a few hundred.
-const MAX_VACANCIES: usize = 1024;
 
 /// Files demoted at one go, so that requests get their turn.
 const MAX_DEMOTED: u32 = 512;
@@ -21,27 +18,13 @@ pub(crate) struct Observations {
     window: Duration,
     /// Fetches wait here, so that none of them waits for a commit.
     fetches: HashMap<(FileId, ClientId), usize>,
-    vacancies: HashMap<Place, Legacy>,
-    vacated: VecDeque<Place>,
-    demoted_before: Period,
-}
 
-/// What a file leaves to the next that has its name.
-struct Legacy {
-    file: FileId,
-    sharing: Sharing,
-    usage: Usage,
+    demoted_before: Period,
 }
 
 impl Observations {
     pub(crate) fn new(window: Duration) -> Self {
-        Self {
-            window,
-            fetches: HashMap::new(),
-            vacancies: HashMap::new(),
-            vacated: VecDeque::new(),
-            demoted_before: Period::default(),
-        }
+        Self { window, fetches: HashMap::new(), demoted_before: Period::default() }
     }
 
     fn now(&self) -> Period {
@@ -49,11 +32,14 @@ impl Observations {
     }
 }
 
-/// Notes a fetch that a program is waiting for. Gives the clients that may have changed the file
-/// and be in no hurry to say so.
-pub(crate) fn note_fetch(tree: &mut Tree, client: ClientId, file: &File) -> Result<Vec<ClientId>> {
+/// Notes a fetch that a program is waiting for.
+pub(crate) fn note_fetch(tree: &mut Tree, client: ClientId, id: FileId) {
     let fetches = &mut tree.observations.fetches;
-    fetches.insert((file.id, client), fetches.len());
+    fetches.insert((id, client), fetches.len());
+}
+
+/// The other clients that may have changed a file and be in no hurry to say so, the latest last.
+pub(crate) fn other_users(tree: &mut Tree, client: ClientId, file: &File) -> Result<Vec<ClientId>> {
     let others = Vec::from_iter(tree.catalog.usage(file.id)?.others(client));
     Ok(if others.is_empty() || status(tree, file)?.is_shared() { Vec::new() } else { others })
 }
@@ -95,24 +81,10 @@ pub(crate) fn review(tree: &mut Tree) -> Result<()> {
     Ok(())
 }
 
-/// A file has lost a name.
-pub(super) fn bequeath(tree: &mut Tree, place: &Place, id: FileId) -> Result<()> {
-    let (sharing, usage) = (tree.file(id)?.sharing, tree.catalog.usage(id)?);
-    let Observations { vacancies, vacated, .. } = &mut tree.observations;
-    vacancies.insert(place.clone(), Legacy { file: id, sharing, usage });
-    vacated.push_back(place.clone());
-    if vacated.len() > MAX_VACANCIES {
-        vacated.pop_front().and_then(|oldest| vacancies.remove(&oldest));
-    }
-    Ok(())
-}
-
-/// A file has gained a name. To people it is the file that had that name a moment ago.
-pub(super) fn inherit(tree: &mut Tree, place: &Place, id: FileId) -> Result<()> {
-    let legacy = tree.observations.vacancies.remove(place);
-    let Some(legacy) = legacy.filter(|legacy| legacy.file != id) else { return Ok(()) };
-    tree.edit(id, |file| file.sharing = file.sharing.succeeding(legacy.sharing))?;
-    revise(tree, id, |usage| usage.succeed(legacy.usage))
+/// A file has taken the name of one that had this status and history.
+pub(super) fn inherit(tree: &mut Tree, id: FileId, sharing: Sharing, usage: Usage) -> Result<()> {
+    tree.edit(id, |file| file.sharing = file.sharing.succeeding(sharing))?;
+    revise(tree, id, |own| own.succeed(usage))
 }
 
 fn note(tree: &mut Tree, client: ClientId, id: FileId, kind: Use) -> Result<()> {

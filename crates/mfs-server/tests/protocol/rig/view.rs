@@ -51,6 +51,7 @@ impl View {
                     if let Kind::Symlink(to) = kind { to.as_bytes().len() as u64 } else { 0 };
                 let file = Attributes {
                     sharing: Sharing::default(),
+                    groups: Vec::new(),
                     id: *id,
                     kind: kind.clone(),
                     mode: *mode,
