@@ -56,8 +56,10 @@ clean_up() {
     fi
 }
 
-# Builds the two programs, and sets $programs.
+# Builds the two programs, and sets $programs, unless MFS_PROGRAMS names a directory that has them.
 build_programs() {
+    programs=${MFS_PROGRAMS:-}
+    [[ ! $programs ]] || return 0
     cargo build --locked --release --package mfs-server --package mfs-client
     programs=$(realpath "${CARGO_TARGET_DIR:-target}/release")
 }
