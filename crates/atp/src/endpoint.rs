@@ -8,7 +8,10 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use quinn::{AsyncUdpSocket, EndpointConfig, Runtime, TokioRuntime, TransportConfig, VarInt};
+use quinn::{
+    AsyncUdpSocket, EndpointConfig, MtuDiscoveryConfig, Runtime, TokioRuntime, TransportConfig,
+    VarInt,
+};
 use socket2::{Domain, Socket, Type};
 use tokio::sync::{Mutex, mpsc};
 use tokio::time::{Instant, timeout};
@@ -52,16 +55,34 @@ impl Endpoint {
     pub fn server(address: SocketAddr, identity: &Identity, config: Config) -> Result<Self, Error> {
         let listening = tls::server(identity, &config.protocol)?;
         let socket = bind(address).map_err(Error::Bind)?;
-        Self::on(socket, EndpointConfig::default(), Some(listening), identity, config)
+        Self::on(
+            socket,
+            EndpointConfig::default(),
+            Some(listening),
+            identity,
+            config,
+            Pump::start(),
+        )
     }
 
     /// An endpoint that only connects, to IPv4 and, if this host has it, IPv6. It needs no
     /// network yet.
     pub fn client(identity: &Identity, config: Config) -> Result<Self, Error> {
-        let socket = bind((Ipv6Addr::UNSPECIFIED, 0).into())
-            .or_else(|_| bind((Ipv4Addr::UNSPECIFIED, 0).into()))
-            .map_err(Error::Bind)?;
-        Self::on(socket, EndpointConfig::default(), None, identity, config)
+        Self::on(bind_any()?, EndpointConfig::default(), None, identity, config, Pump::start())
+    }
+
+    /// Another such endpoint, with a key and a socket of its own. The two share this machine's
+    /// link, so priorities hold across all their connections.
+    pub fn sibling(&self, identity: &Identity) -> Result<Self, Error> {
+        let Inner { config, pump, .. } = &*self.0;
+        Self::on(
+            bind_any()?,
+            EndpointConfig::default(),
+            None,
+            identity,
+            config.clone(),
+            pump.clone(),
+        )
     }
 
     /// Any socket will do, a simulated one too.
@@ -71,6 +92,7 @@ impl Endpoint {
         mut listening: Option<quinn::ServerConfig>,
         identity: &Identity,
         config: Config,
+        pump: Arc<Pump>,
     ) -> Result<Self, Error> {
         let local_addr = socket.local_addr().map_err(Error::Bind)?;
         if let Some(listening) = &mut listening {
@@ -92,7 +114,7 @@ impl Endpoint {
             local_addr,
             identity: identity.clone(),
             config,
-            pump: Pump::start(),
+            pump,
             accepted: Mutex::new(accepted),
         })))
     }
@@ -136,6 +158,12 @@ impl fmt::Debug for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Endpoint").field("local_addr", &self.local_addr()).finish_non_exhaustive()
     }
+}
+
+fn bind_any() -> Result<Arc<dyn AsyncUdpSocket>, Error> {
+    bind((Ipv6Addr::UNSPECIFIED, 0).into())
+        .or_else(|_| bind((Ipv4Addr::UNSPECIFIED, 0).into()))
+        .map_err(Error::Bind)
 }
 
 fn bind(address: SocketAddr) -> io::Result<Arc<dyn AsyncUdpSocket>> {
@@ -207,8 +235,14 @@ fn transport(config: &Config, tap: &Arc<Tap>) -> Arc<TransportConfig> {
     /// Some hundreds of signals; older ones are dropped.
     const SIGNAL_BUFFER_BYTES: usize = 16 << 10;
 
+    // Two probes find Ethernet's size, or one that fits a tunnel. A finer search costs each new
+    // connection 11 KB.
+    let mut mtu = MtuDiscoveryConfig::default();
+    mtu.minimum_change(120);
+
     let mut transport = TransportConfig::default();
     transport
+        .mtu_discovery_config(Some(mtu))
         .congestion_controller_factory(Arc::<Tap>::clone(tap))
         .initial_rtt(INITIAL_RTT)
         .max_idle_timeout(config.idle_timeout.try_into().ok())

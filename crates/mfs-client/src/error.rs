@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use mfs_proto::{Content, DecodeError, Failure, NameError, Refusal};
+use mfs_proto::{Content, DecodeError, ExtendedError, Failure, NameError, Refusal};
 use rustix::io::Errno;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -16,6 +16,8 @@ pub enum Error {
     Posix(#[from] Errno),
     #[error(transparent)]
     Name(#[from] NameError),
+    #[error(transparent)]
+    Extended(#[from] ExtendedError),
     #[error("the file is no longer on the server")]
     Gone,
     #[error("the server does not answer")]
@@ -53,6 +55,8 @@ impl Error {
             Self::Posix(errno) => *errno,
             Self::Name(NameError::TooLong) => Errno::NAMETOOLONG,
             Self::Name(NameError::Invalid) => Errno::INVAL,
+            Self::Extended(ExtendedError::Unsupported) => Errno::OPNOTSUPP,
+            Self::Extended(ExtendedError::TooLarge) => Errno::NOSPC,
             // On ESTALE the kernel looks the path up again, and finds what has replaced the file.
             Self::Gone => Errno::STALE,
             Self::Silent => Errno::HOSTDOWN,

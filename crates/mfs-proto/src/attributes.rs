@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{FileId, GroupId, LinkTarget, Seen, Sharing, Version};
+use crate::{Extended, FileId, GroupId, LinkTarget, Seen, Sharing, Version};
 
 /// A file, directory or symlink as clients see it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,6 +30,8 @@ pub struct Attributes {
     pub sharing: Sharing,
     /// The file groups that it is in.
     pub groups: Vec<GroupId>,
+    /// Its extended attributes. A symlink has none.
+    pub extended: Extended,
 }
 
 impl Attributes {

@@ -14,6 +14,7 @@ mod changes;
 mod codec;
 pub mod compression;
 pub mod delta;
+mod extended;
 mod group;
 mod hash;
 mod ids;
@@ -23,12 +24,14 @@ mod name;
 pub mod priority;
 mod request;
 mod sharing;
+mod summons;
 mod ticket;
 mod update;
 
 pub use attributes::{Attributes, Content, Kind, Mode, Timestamp};
 pub use changes::{Callback, Change, Changes, Moment, Notice};
 pub use codec::{DecodeError, decode, encode};
+pub use extended::{Extended, ExtendedError, ExtendedName};
 pub use group::{Group, GroupEdit, Members};
 pub use hash::{BlockHash, ContentHash, ContentHasher};
 pub use ids::{ClientId, FileId, GroupId, JournalNumber, Sequence, Version};
@@ -39,6 +42,7 @@ pub use request::{
     Response, Space, Welcome,
 };
 pub use sharing::{PULLED_LOG_TIME, Rule, Ruling, Sharing};
+pub use summons::{Summoned, Summons};
 pub use ticket::{Secret, Ticket, TicketError};
 pub use update::{Announcement, Seen, Unlinked, Update};
 

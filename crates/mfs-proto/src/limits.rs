@@ -32,3 +32,6 @@ pub const MAX_GROUP_FILES: usize = 20_000;
 
 /// The most groups that one file is in.
 pub const MAX_GROUPS_PER_FILE: usize = 16;
+
+/// The names and values of one file's extended attributes. It is about what ext4 holds.
+pub const MAX_EXTENDED_BYTES: usize = 4000;

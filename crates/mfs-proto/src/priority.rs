@@ -9,11 +9,14 @@ pub const VALIDATE: Priority = Priority::foreground(0);
 /// Listings, and the first bytes that a reader asks for.
 pub const FETCH: Priority = Priority::foreground(1);
 
-/// The rest of a long read, so that opening a small file does not wait behind it.
+/// Read-ahead, so that opening a small file does not wait behind it.
 pub const FETCH_MORE: Priority = Priority::foreground(2);
 
+/// The rest of a long transfer, so that reading a short file does not wait behind it.
+pub const FETCH_BULK: Priority = Priority::foreground(3);
+
 /// A tree that someone is waiting to have pinned.
-pub const PIN: Priority = Priority::foreground(3);
+pub const PIN: Priority = Priority::foreground(4);
 
 /// Announcements.
 pub const STORE_ATTR: Priority = Priority::background(0);

@@ -3,9 +3,10 @@
 //! An update has already happened on the client, perhaps days ago. So it says what the client saw,
 //! and where the server holds something else, both sides are kept.
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Content, FileId, Kind, Mode, Place, Rule, Sequence, Timestamp, Version};
+use crate::{Content, ExtendedName, FileId, Kind, Mode, Place, Rule, Sequence, Timestamp, Version};
 
 /// One entry of a client's log.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,6 +113,15 @@ pub enum Update {
         /// What was said.
         rule: Rule,
     },
+    /// An extended attribute was set or removed.
+    SetExtended {
+        /// The file or directory.
+        file: Seen,
+        /// The attribute.
+        name: ExtendedName,
+        /// Its value, if it has one now.
+        value: Option<Bytes>,
+    },
 }
 
 impl Update {
@@ -126,9 +136,10 @@ impl Update {
                 [Some(at), None]
             }
             Self::Rename { from, to, .. } => [Some(from), Some(to)],
-            Self::SetAttributes { .. } | Self::Write { .. } | Self::SetSharing { .. } => {
-                [None, None]
-            }
+            Self::SetAttributes { .. }
+            | Self::Write { .. }
+            | Self::SetSharing { .. }
+            | Self::SetExtended { .. } => [None, None],
         }
         .into_iter()
         .flatten()
@@ -140,7 +151,8 @@ impl Update {
             Self::Create { id, .. } => (*id, None),
             Self::Link { file, .. }
             | Self::SetAttributes { file, .. }
-            | Self::SetSharing { file, .. } => (file.id, None),
+            | Self::SetSharing { file, .. }
+            | Self::SetExtended { file, .. } => (file.id, None),
             Self::Rename { moved, replaced, .. } => (moved.id, replaced.map(|old| old.file.id)),
             Self::Remove { removed, .. } => (removed.file.id, None),
             Self::Write { base, .. } => (base.id, None),

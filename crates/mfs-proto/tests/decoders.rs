@@ -17,6 +17,7 @@ fn requests_responses_and_callbacks_survive_damage() {
     let (file, time) = (Seen { id: FileId(7), version: Version(u64::MAX) }, Timestamp::new(-5, 7));
     let content = Content { version: file.version, size: 9, modified: time };
     let (kind, mode) = (Kind::Symlink(LinkTarget::new("../target").unwrap()), Mode(0o644));
+    let (label, value) = (ExtendedName::try_from(b"user.a".to_vec()).unwrap(), Bytes::from("b"));
     let attributes = Attributes {
         id: file.id,
         kind: kind.clone(),
@@ -27,6 +28,7 @@ fn requests_responses_and_callbacks_survive_damage() {
         accessed: time,
         changed: time,
         groups: vec![GroupId(u64::MAX)],
+        extended: Extended::default().with(&label, Some(&value)).unwrap(),
         sharing: Sharing {
             is_inferred: true,
             ruling: Some(Ruling { order: JournalNumber(4), rule: Rule::Shared }),
@@ -36,6 +38,7 @@ fn requests_responses_and_callbacks_survive_damage() {
     let updates = [
         Update::Create { at: at.clone(), id: file.id, kind, mode, exclusive: true },
         Update::SetSharing { file, rule: Rule::Private },
+        Update::SetExtended { file, name: label, value: Some(value) },
         Update::Link { at: at.clone(), file },
         Update::Rename { from: at.clone(), to: at.clone(), moved: file, replaced: Some(removed) },
         Update::Remove { at: at.clone(), removed },

@@ -1,6 +1,8 @@
 //! Inviting, listing and revoking clients. It all works beside a running server.
 
+use std::ffi::OsString;
 use std::net::{Ipv6Addr, SocketAddr};
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
@@ -96,7 +98,7 @@ impl Access {
         let address = match address {
             Some(address) if is_host_and_port(address) => address.clone(),
             Some(address) => return Err(Error::BadAddress(address.clone())),
-            None => default_address(self.transact(|db| db.setting(Setting::Address))?),
+            None => default_address(self.address()?),
         };
         let seconds = valid_for.as_secs().min(u32::MAX.into()) as i64;
         let expires = Timestamp::new(Timestamp::now().seconds() + seconds, 0);
@@ -136,6 +138,16 @@ impl Access {
     pub fn revoke(&mut self, name: &str) -> Result<(), Error> {
         let found = self.transact(|db| db.revoke(name))?;
         found.then_some(()).ok_or_else(|| Error::UnknownName(name.into()))
+    }
+
+    /// The address that the server last listened on.
+    pub fn address(&mut self) -> Result<Option<SocketAddr>, Error> {
+        self.transact(|db| db.setting(Setting::Address))
+    }
+
+    pub(crate) fn directory(&mut self) -> Result<Option<PathBuf>, Error> {
+        let bytes = self.transact(|db| db.setting(Setting::Directory))?;
+        Ok(bytes.map(|bytes| OsString::from_vec(bytes).into()))
     }
 
     fn transact<T>(&mut self, work: impl FnOnce(&mut Db) -> Result<T>) -> Result<T, Error> {

@@ -52,6 +52,12 @@ pub enum Error {
     /// No client or ticket has the name.
     #[error("cannot revoke {0:?}: no client or ticket has that name")]
     UnknownName(String),
+    /// What a client sent through ssh makes no sense.
+    #[error("cannot understand the client: {0}")]
+    BadSummons(String),
+    /// The server that a client asked for through ssh did not start.
+    #[error("cannot start a server: {0}")]
+    NotStarted(String),
     /// A command's result could not be written.
     #[error("cannot write to standard output: {0}")]
     Output(io::Error),
@@ -74,13 +80,15 @@ impl Error {
             Self::OtherDirectory(..) => "give each served directory its own --state",
             Self::EmptyMountPoint(_) => "mount its disk, or start afresh with a new --state",
             Self::Listen(_, cause) if cause.kind() == ErrorKind::AddrInUse => {
-                "stop what is using the port, or choose another with --listen ADDR:PORT"
+                "stop what is using the port, or choose another address"
             }
-            Self::Listen(..) => "pass --listen an address of this machine and a port above 1023",
+            Self::Listen(..) => "give an address of this machine and a port above 1023",
             Self::BadName(_) => "use up to 64 bytes of letters, digits, `-`, `_` and `.`",
             Self::BadAddress(_) => "write it like files.example.org:7440 or [2001:db8::1]:7440",
             Self::NameTaken(_) => "choose another name, or run `mfs-server revoke NAME` first",
             Self::UnknownName(_) => "`mfs-server clients` lists the names",
+            Self::BadSummons(_) => "this command is for `mfs mount`; run one version on both sides",
+            Self::NotStarted(_) => "try `mfs-server serve DIR` on that machine",
             Self::Output(_) => "send the output somewhere else, and run the command again",
             Self::Stopped(_) => "start it again; clients keep whatever it has not acknowledged",
         }

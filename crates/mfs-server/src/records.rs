@@ -1,8 +1,8 @@
 //! What the server remembers. Records are encoded by position, so changing one needs a migration.
 
 use mfs_proto::{
-    Attributes, ClientId, Content, Failure, FileId, GroupId, JournalNumber, Kind, Mode, Notice,
-    Place, Seen, Sequence, Sharing, Timestamp, Version,
+    Attributes, ClientId, Content, Extended, Failure, FileId, GroupId, JournalNumber, Kind, Mode,
+    Notice, Place, Seen, Sequence, Sharing, Timestamp, Version,
 };
 use serde::{Deserialize, Serialize};
 
@@ -60,6 +60,7 @@ pub(crate) struct File {
     pub(crate) diversion: Option<Diversion>,
     pub(crate) sharing: Sharing,
     pub(crate) memberships: Vec<Membership>,
+    pub(crate) extended: Extended,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,6 +93,7 @@ impl File {
             diversion: None,
             sharing: Sharing::default(),
             memberships: Vec::new(),
+            extended: Extended::default(),
         }
     }
 
@@ -141,6 +143,7 @@ impl File {
             accessed: self.accessed,
             changed: self.changed,
             sharing: self.sharing,
+            extended: self.extended.clone(),
             groups: self.memberships.iter().map(|it| it.group).collect(),
         })
     }

@@ -12,6 +12,7 @@ use std::time::Duration;
 use atp::{Config, Endpoint, Identity};
 use mfs_proto::limits::MAX_HELLO_BYTES;
 use mfs_proto::{ClientId, DEFAULT_PORT, FileId, JournalNumber, PROTOCOL_NAME};
+use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 
 use crate::db::{Catalog, Db, Setting};
@@ -50,6 +51,8 @@ pub struct Options {
     pub max_watches: usize,
     /// A file is shared when two clients use it within this time. By default, an hour.
     pub sharing_window: Duration,
+    /// The TCP address on which to serve Prometheus metrics, if any.
+    pub metrics: Option<SocketAddr>,
 }
 
 impl Options {
@@ -61,6 +64,7 @@ impl Options {
             listen: None,
             max_watches: usize::MAX,
             sharing_window: Duration::from_secs(3600),
+            metrics: None,
         }
     }
 }
@@ -72,6 +76,7 @@ pub struct Server {
     engine: Handle,
     staging: Staging,
     token_holders: BTreeSet<ClientId>,
+    scrapes: Option<TcpListener>,
 }
 
 impl Server {
@@ -82,7 +87,7 @@ impl Server {
     }
 
     fn open_blocking(
-        Options { directory, state, listen, max_watches, sharing_window }: &Options,
+        Options { directory, state, listen, max_watches, sharing_window, metrics }: &Options,
     ) -> Result<Self, Error> {
         let unservable = |error| Error::Directory(directory.clone(), error);
         let served = directory.canonicalize().map_err(unservable)?;
@@ -92,6 +97,12 @@ impl Server {
         let identity = state::read_or_make_key(state)?;
         adopt(&mut tree, &disk, &served).map_err(|fault| unusable(state, fault))??;
         let endpoint = bind(*listen, &identity)?;
+        let listen_for_scrapes = |address| {
+            let listener = std::net::TcpListener::bind(address)
+                .and_then(|it| it.set_nonblocking(true).and_then(|()| TcpListener::from_std(it)));
+            listener.map_err(|error| Error::Listen(address, error))
+        };
+        let scrapes = metrics.map(listen_for_scrapes).transpose()?;
         let staging =
             Staging::open(state.join("staging")).map_err(|error| unusable(state, error))?;
 
@@ -100,7 +111,7 @@ impl Server {
             .map_err(|fault| unusable(state, fault))?;
         let engine =
             Handle::start(volume, lock).map_err(|error| Error::Stopped(error.to_string()))?;
-        Ok(Self { endpoint, engine, staging, token_holders })
+        Ok(Self { endpoint, engine, staging, token_holders, scrapes })
     }
 
     /// The address that it listens on, with the real port.
@@ -110,9 +121,11 @@ impl Server {
 
     /// Serves until `stop` completes. When this returns, the state directory is free again.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
-        let Self { endpoint, engine, staging, token_holders } = self;
+        let Self { endpoint, engine, staging, token_holders, scrapes } = self;
         let shared = Arc::new(Shared::new(engine.clone(), staging, token_holders));
         let mut sessions = JoinSet::new();
+        let metrics = Arc::clone(&shared.metrics);
+        scrapes.map(|listener| sessions.spawn(async move { metrics.serve(listener).await }));
         let accept = async {
             while let Some(connection) = endpoint.accept().await {
                 while sessions.try_join_next().is_some() {}
@@ -140,7 +153,7 @@ impl Server {
 
 /// Ties a new state to the directory, or checks that an old one describes it.
 fn adopt(tree: &mut Tree, disk: &Disk, served: &Path) -> Result<Result<(), Error>> {
-    let stat = disk.stat(&[])?.ok_or(io::Error::from(ErrorKind::NotFound))?;
+    let stat = disk.look_at_root()?.ok_or(io::Error::from(ErrorKind::NotFound))?;
     match tree.catalog.find(FileId::ROOT)? {
         None => {
             tree.catalog.put_file(found_file(FileId::ROOT, &stat));

@@ -6,7 +6,7 @@ use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use mfs_proto::{ContentHash, ContentHasher};
+use mfs_proto::ContentHasher;
 use rustix::fs::{Advice, SeekFrom, fadvise, seek};
 use rustix::io::Errno;
 
@@ -43,14 +43,14 @@ pub(crate) fn next_data(file: &File, offset: u64, size: u64) -> io::Result<u64> 
     }
 }
 
-/// Hashes a file of that size, and shows `visit` its data on the way.
+/// Hashes a range of a file, and shows `visit` its data on the way.
 pub(crate) fn hash(
     file: &File,
-    size: u64,
+    Range { start: mut offset, end: size }: Range<u64>,
+    hasher: &mut ContentHasher,
     mut visit: impl FnMut(u64, &[u8]) -> io::Result<()>,
-) -> io::Result<ContentHash> {
-    let (mut hasher, mut offset) = (ContentHasher::default(), 0);
-    let mut buffer = vec![0; size.min(READ_BYTES) as usize];
+) -> io::Result<()> {
+    let mut buffer = vec![0; size.saturating_sub(offset).min(READ_BYTES) as usize];
     while offset < size {
         let start = next_data(file, offset, size)?;
         hasher.update_with_zeros(start - offset);
@@ -64,7 +64,7 @@ pub(crate) fn hash(
             offset += bytes.len() as u64;
         }
     }
-    Ok(hasher.finish())
+    Ok(())
 }
 
 /// Has the disk start on each stretch that a write completes, so that a sync finds little to do.
@@ -90,9 +90,10 @@ mod tests {
         write(&file, 0, &bytes[..3]).unwrap();
         write(&file, 3, &bytes[3..]).unwrap();
         assert!(file.metadata().unwrap().blocks() < 100);
-        assert_eq!(
-            hash(&file, bytes.len() as u64, |_, _| Ok(())).unwrap(),
-            ContentHash::of(&bytes)
-        );
+        let mut hasher = ContentHasher::default();
+        for range in [0..2, 2..1 << 20, 1 << 20..bytes.len() as u64] {
+            hash(&file, range, &mut hasher, |_, _| Ok(())).unwrap();
+        }
+        assert_eq!(hasher.finish(), mfs_proto::ContentHash::of(&bytes));
     }
 }

@@ -8,8 +8,10 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use mfs_proto::{ClientId, ContentHash, Data, Part, Version, decode, encode};
+use mfs_proto::{ClientId, ContentHash, ContentHasher, Data, Part, Version, decode, encode};
+use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustix::fs::fstatvfs;
 use serde::{Deserialize, Serialize};
@@ -24,10 +26,23 @@ const MAX_RANGES: usize = 1024;
 /// Staging stops short of filling its disk, so that the database can still be written.
 const RESERVED_BYTES: u64 = 64 << 20;
 
+/// Each holds a descriptor.
+const MAX_ASSEMBLIES: usize = 64;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Staging {
     directory: PathBuf,
     fresh: watch::Sender<HashMap<Owed, Fresh>>,
+    /// `None` while it is being worked on, or after a failure.
+    assemblies: Arc<Mutex<HashMap<Owed, Option<Assembly>>>>,
+}
+
+/// The start of a version, in the nameless file that will be put in place.
+#[derive(Debug)]
+struct Assembly {
+    blank: File,
+    copied: u64,
+    hasher: ContentHasher,
 }
 
 /// What has arrived of a version since the server started. No power cut has come in between, so
@@ -141,7 +156,7 @@ impl Stage {
 impl Staging {
     pub(crate) fn open(directory: PathBuf) -> io::Result<Self> {
         fs::create_dir_all(&directory)?;
-        Ok(Self { directory, fresh: watch::Sender::default() })
+        Ok(Self { directory, fresh: watch::Sender::default(), assemblies: Arc::default() })
     }
 
     /// The versions of which there is something.
@@ -202,13 +217,53 @@ impl Staging {
         (file.metadata().ok()?.nlink() > 0).then_some(bytes)
     }
 
-    /// Copies a whole version, and gives the hash of what was copied.
-    pub(crate) fn copy(&self, owed: Owed, size: u64, to: &File) -> io::Result<ContentHash> {
-        let from = File::open(self.path(owed, "data"))?;
-        sparse::hash(&from, size, |offset, bytes| sparse::write(to, offset, bytes))
+    pub(crate) fn wants_blank(&self, owed: Owed) -> bool {
+        let assemblies = self.assemblies.lock();
+        assemblies.len() < MAX_ASSEMBLIES && !assemblies.contains_key(&owed)
+    }
+
+    pub(crate) fn begin_assembly(&self, owed: Owed, blank: File) {
+        let assembly = Assembly { blank, copied: 0, hasher: ContentHasher::default() };
+        self.assemblies.lock().insert(owed, Some(assembly));
+    }
+
+    /// Copies what has arrived into the version's blank, if it has one.
+    pub(crate) fn assemble(&self, owed: Owed, prefix: u64) {
+        let assembly = self.assemblies.lock().get_mut(&owed).and_then(Option::take);
+        let advanced = assembly.and_then(|it| self.advance(owed, it, prefix).ok());
+        self.assemblies.lock().entry(owed).and_modify(|place| *place = advanced);
+    }
+
+    /// Frees the descriptors and the disk space that a client's unfinished uploads hold.
+    pub(crate) fn drop_assemblies(&self, client: ClientId) {
+        self.assemblies.lock().retain(|owed, _| owed.client != client);
+    }
+
+    /// Copies a whole version, and gives the hash of what was copied. A blank that has much of it
+    /// already takes the place of `to`.
+    pub(crate) fn copy(&self, owed: Owed, size: u64, to: &mut File) -> io::Result<ContentHash> {
+        let begun = self.assemblies.lock().remove(&owed).flatten();
+        let assembly = match begun {
+            Some(assembly) => assembly,
+            None => {
+                Assembly { blank: to.try_clone()?, copied: 0, hasher: ContentHasher::default() }
+            }
+        };
+        let Assembly { blank, hasher, .. } = self.advance(owed, assembly, size)?;
+        *to = blank;
+        Ok(hasher.finish())
+    }
+
+    fn advance(&self, owed: Owed, mut it: Assembly, end: u64) -> io::Result<Assembly> {
+        let (from, range) = (File::open(self.path(owed, "data"))?, it.copied..end);
+        sparse::hash(&from, range, &mut it.hasher, |at, bytes| {
+            sparse::write(&it.blank, at, bytes)
+        })?;
+        Ok(Assembly { copied: it.copied.max(end), ..it })
     }
 
     pub(crate) fn discard(&self, owed: Owed) {
+        self.assemblies.lock().remove(&owed);
         self.fresh.send_if_modified(|fresh| fresh.remove(&owed).is_some());
         for extension in ["index", "data"] {
             match fs::remove_file(self.path(owed, extension)) {

@@ -2,12 +2,13 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Component, Path, PathBuf};
 
 use atp::Identity;
+use rustix::process::geteuid;
 
-use crate::Error;
+use crate::{Access, Error};
 
 const KEY: &str = "key";
 
@@ -16,6 +17,37 @@ pub fn default_state_directory() -> Result<PathBuf, Error> {
     let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|it| it.is_absolute());
     let base = variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")));
     Ok(base.ok_or(Error::NoHome)?.join("mfs-server"))
+}
+
+/// The state for serving one directory among several: the default one if it is that directory's,
+/// and otherwise one beside it.
+///
+/// The state cannot be inside what it serves, so for a home directory it is under `/var/tmp`.
+pub fn state_directory_for(directory: &Path) -> Result<PathBuf, Error> {
+    let served =
+        directory.canonicalize().map_err(|error| Error::Directory(directory.into(), error))?;
+    let default = default_state_directory()?;
+    if Access::open(&default)
+        .and_then(|mut it| it.directory())
+        .is_ok_and(|it| it.as_ref() == Some(&served))
+    {
+        return Ok(default);
+    }
+    let mut home = default.with_file_name("mfs-servers");
+    if resolve(&home).map_err(|error| unusable(&home, error))?.starts_with(&served) {
+        home = format!("/var/tmp/mfs-servers-{}", geteuid().as_raw()).into();
+        make_private(&home).map_err(|error| unusable(&home, error))?;
+    }
+    let hash = blake3::hash(served.as_os_str().as_encoded_bytes()).to_hex();
+    Ok(home.join(&hash[..16]))
+}
+
+/// Anyone can make a name in `/var/tmp`, so one that is there must be checked.
+fn make_private(directory: &Path) -> io::Result<()> {
+    _ = DirBuilder::new().mode(0o700).create(directory);
+    let found = directory.symlink_metadata()?;
+    let is_ours = found.is_dir() && found.uid() == geteuid().as_raw() && found.mode() & 0o077 == 0;
+    is_ours.then_some(()).ok_or_else(|| io::Error::other("it is not this user's alone"))
 }
 
 pub(crate) fn unusable(state: &Path, cause: impl ToString) -> Error {

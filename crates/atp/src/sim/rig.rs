@@ -11,6 +11,7 @@ use tokio::time::sleep;
 
 use super::medium::{KB, MB, Shape, Way};
 use super::network::Network;
+use crate::pump::Pump;
 use crate::{Call, Config, Connection, Endpoint, Identity, Priority, tls};
 
 pub(super) const URGENT: Priority = Priority::foreground(0);
@@ -50,16 +51,29 @@ impl Rig {
     pub(super) fn with(shape: Shape, config: Config) -> Self {
         let (network, key) = (Network::new(shape), Identity::generate().unwrap());
         let listening = tls::server(&key, PROTOCOL).ok();
-        let server =
-            Endpoint::on(network.socket(Way::Down), seeded(), listening, &key, config.clone())
-                .unwrap();
+        let server = Endpoint::on(
+            network.socket(Way::Down),
+            seeded(),
+            listening,
+            &key,
+            config.clone(),
+            Pump::start(),
+        )
+        .unwrap();
         Self { network, server, key, config }
     }
 
     pub(super) fn laptop(&self) -> Endpoint {
         let key = Identity::generate().unwrap();
-        Endpoint::on(self.network.socket(Way::Up), seeded(), None, &key, self.config.clone())
-            .unwrap()
+        Endpoint::on(
+            self.network.socket(Way::Up),
+            seeded(),
+            None,
+            &key,
+            self.config.clone(),
+            Pump::start(),
+        )
+        .unwrap()
     }
 
     /// The client's end and the server's.

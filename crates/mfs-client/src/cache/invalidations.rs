@@ -44,15 +44,22 @@ impl Invalidations {
         }
     }
 
-    /// Blocks until something is queued, and hands all of it to `tell_kernel`.
-    pub fn deliver(&self, tell_kernel: impl FnMut(Stale)) {
+    pub fn detach(&self) {
+        self.queue.lock().is_attached = false;
+        self.filled.notify_one();
+    }
+
+    /// Blocks until something is queued, and hands all of it to `tell_kernel`. Returns whether more
+    /// may come.
+    pub fn deliver(&self, tell_kernel: impl FnMut(Stale)) -> bool {
         let (stale, pushes) = {
             let mut queue = self.queue.lock();
-            self.filled.wait_while(&mut queue, |queue| queue.stale.is_empty());
+            self.filled.wait_while(&mut queue, |queue| queue.is_attached && queue.stale.is_empty());
             (std::mem::take(&mut queue.stale), queue.pushes)
         };
         stale.into_iter().for_each(tell_kernel);
         self.delivered.send_replace(pushes);
+        self.queue.lock().is_attached
     }
 
     pub fn is_flushed(&self) -> bool {

@@ -172,6 +172,13 @@ impl Cache {
         while !self.with(&mut condition) && progress.changed().await.is_ok() {}
     }
 
+    pub fn set_limit(&self, limit_bytes: u64) {
+        self.with(|state| state.tree.set_cache_limit(limit_bytes));
+        if self.with(|state| state.tree.cache_bytes()) > limit_bytes {
+            self.changed.notify_one();
+        }
+    }
+
     /// Waits until the prefetch list may have more to do.
     pub async fn hinted(&self) {
         self.hinted.notified().await;

@@ -11,17 +11,17 @@ use crate::state::saves;
 /// Only the log is in a hurry, since nothing is sent before it is durable. Other changes gather.
 const CHECKPOINT_DELAY: Duration = Duration::from_secs(1);
 
-/// About 40 MB. Beyond it, what has not been used for a `TRIM_PERIOD` is left to the database.
+/// About 80 MB. Beyond it, what has not been used for a `TRIM_PERIOD` is left to the database.
 const MAX_RESIDENT: usize = 100_000;
-const TRIM_PERIOD: Duration = Duration::from_secs(10);
+const TRIM_PERIOD: Duration = Duration::from_secs(3);
 
 pub async fn run(cache: Arc<Cache>) {
     tokio::join!(checkpoint_and_evict(&cache), cut_due_drafts(&cache), trim_memory(&cache));
 }
 
 async fn checkpoint_and_evict(cache: &Cache) {
-    let limit_bytes = cache.with(|state| state.tree.cache_limit_bytes());
     loop {
+        let limit_bytes = cache.with(|state| state.tree.cache_limit_bytes());
         match cache.evict_down_to(limit_bytes).await {
             Ok(()) => {
                 cache.changed.notified().await;

@@ -1,27 +1,35 @@
 //! The command line.
 
+mod attach;
+mod fstab;
 mod group;
 mod mount;
+mod mounts;
 mod pin;
 mod progress;
 mod report;
 mod rescue;
 mod resolve;
+mod ssh;
+mod status;
+mod sync;
+mod top;
 
+use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
-use clap::{Parser, Subcommand};
-use mfs_proto::{FileId, Rule};
-use serde::Serialize;
+use clap::{CommandFactory, Parser, Subcommand};
+use mfs_proto::Rule;
 
-use crate::daemon::control::{self, Client, Command};
+use self::mounts::{find, find_or_only, find_root, identify, reach};
+use crate::daemon::control::{self, Command};
 use crate::daemon::{Complain, Complaint};
-use crate::fuse::mount_table::{self, Mount};
-use crate::volume::status::{Status, Unsent};
+use crate::fuse::mount_table;
+use crate::volume::status::Unsent;
 
 /// A network file system for laptops on weak Wi-Fi
 #[derive(Debug, Parser)]
@@ -34,20 +42,45 @@ struct Arguments {
 #[derive(Debug, Subcommand)]
 enum Action {
     /// Mount a server's directory
-    #[command(override_usage = "mfs mount [OPTIONS] [TICKET] <MOUNTPOINT>")]
+    #[command(override_usage = "mfs mount [OPTIONS] [SERVER] <MOUNTPOINT>")]
     Mount(mount::Arguments),
     /// Show whether the server has all your work, and how the link and the cache stand
     Status {
         /// Print JSON
         #[arg(long)]
         json: bool,
-        /// The mount point, or any path in it
-        mountpoint: PathBuf,
+        /// A mount point, or any path in one [default: every mount]
+        path: Option<PathBuf>,
+    },
+    /// Watch throughput by priority, transfers and queues
+    Top {
+        /// Print this many frames, a second apart, and exit
+        #[arg(short = 'n', long, value_name = "N")]
+        count: Option<usize>,
+        /// A mount point, or any path in one [default: every mount]
+        path: Option<PathBuf>,
     },
     /// Wait until the server has everything saved so far
     Sync {
-        /// The mount point, or any path in it
-        mountpoint: PathBuf,
+        /// Give up after this long, such as 30s or 5m [default: after 15 s of silence]
+        #[arg(long, value_name = "TIME", value_parser = sync::parse_timeout)]
+        timeout: Option<Duration>,
+        /// A mount point, or any path in one [default: every mount]
+        path: Option<PathBuf>,
+    },
+    /// Add another server's directory to a mount, also for later mounts
+    Attach {
+        /// [USER@]HOST:DIR, or a ticket
+        server: OsString,
+        /// A new name in the mount point
+        #[arg(value_name = "MOUNTPOINT/NAME")]
+        path: PathBuf,
+    },
+    /// Take it away again, and delete its cache
+    Detach {
+        /// Where it is attached
+        #[arg(value_name = "MOUNTPOINT/NAME")]
+        path: PathBuf,
     },
     /// Unmount. Whatever is unsent goes with the next mount
     #[command(alias = "umount")]
@@ -68,9 +101,8 @@ enum Action {
     Private(Sharing),
     /// List what was changed both here and elsewhere
     Conflicts {
-        /// The mount point, or any path in it
-        #[arg(default_value = ".")]
-        mountpoint: PathBuf,
+        /// A mount point, or any path in one [default: every mount]
+        path: Option<PathBuf>,
     },
     /// Settle a conflict
     Resolve {
@@ -86,6 +118,11 @@ enum Action {
         /// A new directory to copy them to
         destination: PathBuf,
     },
+    /// Print a script that completes this command in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory
+    #[command(hide = true)]
+    Manual { directory: PathBuf },
 }
 
 #[derive(Debug, clap::Args)]
@@ -106,66 +143,46 @@ struct Sharing {
 }
 
 pub fn main() -> ExitCode {
-    let outcome = match Arguments::parse().action {
+    let program = std::env::args_os().next().unwrap_or_default();
+    let outcome = match Path::new(&program).ends_with(fstab::NAME) {
+        true => fstab::run(),
+        false => run(Arguments::parse().action),
+    };
+    outcome
+        .inspect_err(|complaint| warn(complaint))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn run(action: Action) -> Result<(), Complaint> {
+    match action {
         Action::Mount(arguments) => mount::run(arguments),
-        Action::Status { json, mountpoint } => status(&mountpoint, json),
-        Action::Sync { mountpoint } => sync(&mountpoint),
+        Action::Status { json, path } => status::run(path.as_deref(), json),
+        Action::Top { count, path } => top::run(path.as_deref(), count),
+        Action::Sync { timeout, path } => sync::run(path.as_deref(), timeout),
+        Action::Attach { server, path } => attach::attach(&server, &path),
+        Action::Detach { path } => attach::detach(&path),
         Action::Unmount { mountpoint } => unmount(&mountpoint),
         Action::Pin(Paths { paths }) => paths.iter().try_for_each(|path| pin::pin(path)),
         Action::Unpin(Paths { paths }) => paths.iter().try_for_each(|path| pin::unpin(path)),
         Action::Group(action) => group::run(action),
         Action::Share(sharing) => set_sharing(&sharing, Rule::Shared),
         Action::Private(sharing) => set_sharing(&sharing, Rule::Private),
-        Action::Conflicts { mountpoint } => resolve::list(&mountpoint),
+        Action::Conflicts { path } => resolve::list(path.as_deref()),
         Action::Resolve { path, choice } => resolve::resolve(&path, choice),
         Action::Rescue { state, destination } => rescue::run(&state, &destination),
-    };
-    outcome.map_or_else(
-        |complaint| {
-            warn(complaint);
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
-}
-
-fn status(path: &Path, json: bool) -> Result<(), Complaint> {
-    #[derive(Serialize)]
-    struct Json<'a> {
-        mountpoint: &'a str,
-        #[serde(flatten)]
-        status: &'a Status,
+        Action::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "mfs", &mut script);
+            say(String::from_utf8_lossy(&script));
+            Ok(())
+        }
+        Action::Manual { directory } => clap_mangen::generate_to(Arguments::command(), directory)
+            .or_complain("cannot write the man pages"),
     }
-
-    let mount = find(path)?;
-    let mut status: Status = reach(&mount)?.ask(&Command::Status)?;
-    if let Ok(id) = identify(path) {
-        status.path = Some(reach(&mount)?.ask(&Command::Describe(id))?);
-    }
-    if json {
-        let json = Json { mountpoint: &mount.mountpoint.to_string_lossy(), status: &status };
-        say(serde_json::to_string_pretty(&json).or_complain("cannot write JSON")?);
-    } else {
-        say(report::status(&status));
-    }
-    Ok(())
-}
-
-fn sync(path: &Path) -> Result<(), Complaint> {
-    let status: Status = reach(&find(path)?)?.ask(&Command::Sync)?;
-    status.conflicts.iter().for_each(|it| warn(format_args!("conflict: {}", report::conflict(it))));
-    if status.errors.is_empty() {
-        return Ok(());
-    }
-    let problems: String =
-        status.errors.iter().map(|it| format!("\n  {}", report::problem(it))).collect();
-    let complaint = Complaint::new(format_args!("the server does not have everything:{problems}"));
-    Err(complaint
-        .hint("unsent files stay on this machine; remove the cause and run `mfs sync` again"))
 }
 
 fn unmount(path: &Path) -> Result<(), Complaint> {
-    let mount = find(path)?;
+    let mount = find_root(path)?;
     match control::connect(&mount.state_directory) {
         Ok(daemon) => report_parting(daemon.ask(&Command::Unmount)?),
         Err(_) => {
@@ -188,39 +205,6 @@ fn report_parting(unsent: Unsent) {
     if let Some(unsent) = report::unsent(unsent) {
         say(format_args!("Not yet on the server: {unsent}. The next mount sends the rest."));
     }
-}
-
-fn find(path: &Path) -> Result<Mount, Complaint> {
-    let hint = "`findmnt -t fuse.mfs` lists the mounts";
-    let resolved = mount_table::resolve(path)
-        .or_complain(format_args!("cannot find {path:?}"))
-        .map_err(|it| it.hint(hint))?;
-    mount_table::containing(&resolved)
-        .or_complain("cannot list the mounts")?
-        .ok_or_else(|| Complaint::new(format_args!("{path:?} is not in an MFS mount")).hint(hint))
-}
-
-/// With no path, the mount that the command is run in, or else the only one.
-fn find_or_only(path: Option<&Path>) -> Result<Mount, Complaint> {
-    let Some(path) = path else {
-        return find(Path::new(".")).or_else(|complaint| {
-            let mut mounts = mount_table::own().or_complain("cannot list the mounts")?;
-            mounts.pop().filter(|_| mounts.is_empty()).ok_or(complaint)
-        });
-    };
-    find(path)
-}
-
-/// The id of what a path in a mount leads to.
-fn identify(path: &Path) -> Result<FileId, Complaint> {
-    let found = path.metadata().or_complain(format_args!("cannot find {path:?}"));
-    Ok(FileId(found.map_err(|it| it.hint("give the path of something in the mount"))?.ino()))
-}
-
-fn reach(mount: &Mount) -> Result<Client, Complaint> {
-    control::connect(&mount.state_directory)
-        .or_complain(format_args!("cannot reach the daemon of {:?}", mount.mountpoint))
-        .map_err(|it| it.hint("if it has died, mount again: nothing that was saved is lost"))
 }
 
 /// Unlike `println!`, these do not panic when the reader has gone.

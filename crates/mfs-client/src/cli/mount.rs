@@ -6,10 +6,11 @@ use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use mfs_proto::Ticket;
-
+use super::mounts::find;
+use super::ssh::{self, Target};
 use super::{report_parting, say, warn};
-use crate::daemon::{self, Complain, Complaint, Daemon, log_file};
+use crate::daemon::{self, Complain, Complaint, Daemon, Origin, Source, control, log_file};
+use crate::disk::StateDirectory;
 use crate::volume::Options;
 use crate::volume::status::{LinkState, Status, Unsent};
 
@@ -18,8 +19,10 @@ const WORKER_THREADS: usize = 2;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Arguments {
-    /// A ticket from `mfs-server invite`, needed the first time only, and the directory to mount on
-    #[arg(value_name = "[TICKET] MOUNTPOINT", num_args = 1..=2, required = true)]
+    /// The server, needed the first time only, and the directory to mount on
+    ///
+    /// SERVER is [USER@]HOST:DIR, which is reached through ssh, or a ticket from `mfs-server invite`.
+    #[arg(value_name = "[SERVER] MOUNTPOINT", num_args = 1..=2, required = true)]
     operands: Vec<OsString>,
     /// Where to keep the cache and unsent work [default: under ~/.local/state/mfs/mounts]
     #[arg(long, value_name = "DIR")]
@@ -37,29 +40,65 @@ pub struct Arguments {
 type Started = Result<Status, Complaint>;
 
 pub fn run(arguments: Arguments) -> Result<(), Complaint> {
-    let (ticket, mountpoint) = match &arguments.operands[..] {
-        [ticket, mountpoint] => (Some(parse_ticket(ticket)?), Path::new(mountpoint)),
-        [ticket] if parse_ticket(ticket).is_ok() => {
-            let complaint = Complaint::new("the mount point is missing");
-            return Err(complaint.hint("run `mfs mount TICKET MOUNTPOINT`"));
+    let (server, mountpoint) = match &arguments.operands[..] {
+        [server, mountpoint] => (Some(server.as_os_str()), Path::new(mountpoint)),
+        [path] if Path::new(path).symlink_metadata().is_ok() || !is_server(path) => {
+            (None, Path::new(path))
         }
-        [.., mountpoint] => (None, Path::new(mountpoint)),
-        [] => return Err(Complaint::new("the mount point is missing")),
+        _ => {
+            let complaint = Complaint::new("the mount point is missing");
+            return Err(complaint.hint("give a directory to mount on, after the server"));
+        }
     };
     if arguments.detached {
-        be_detached(&arguments, mountpoint)
-    } else if arguments.foreground {
-        serve(&arguments, mountpoint, ticket, |status| greet(&status, mountpoint))
-            .map(report_parting)
-    } else {
-        detach(&arguments, mountpoint, ticket).map(|status| greet(&status, mountpoint))
+        return be_detached(&arguments, mountpoint);
+    }
+    let state = daemon::state_for(mountpoint, arguments.state.as_deref())?;
+    let used = StateDirectory::visit(&state).ok().filter(|_| StateDirectory::exists(&state));
+    let origin = used.as_ref().and_then(|used| Origin::of(used).ok()?);
+    let source = match server.map(Target::parse) {
+        None => Source::default(),
+        Some(Some(Ok(target))) if origin.is_some_and(|origin| target.is(&origin)) => {
+            Source::default()
+        }
+        Some(Some(Ok(target))) => {
+            // Before ssh asks for a password.
+            drop(daemon::claim(mountpoint, arguments.state.as_deref(), true)?);
+            target.enrol()?
+        }
+        Some(_) => source_of(server.unwrap_or_default())?,
+    };
+    let has_revived =
+        used.filter(|_| source.ticket.is_none()).is_some_and(|it| ssh::revive_all(&it));
+    if has_revived && control::connect(&state).is_ok() {
+        say("It is mounted already. Its server had gone, and has been started again.");
+        return Ok(());
+    }
+    if find(mountpoint).is_err() && mountpoint.read_dir().is_ok_and(|mut it| it.next().is_some()) {
+        warn(format_args!("warning: what is in {mountpoint:?} is hidden until it is unmounted"));
+    }
+    match arguments.foreground {
+        true => {
+            serve(&arguments, mountpoint, source, |it| greet(&it, mountpoint)).map(report_parting)
+        }
+        false => detach(&arguments, mountpoint, &source).map(|status| greet(&status, mountpoint)),
     }
 }
 
-fn parse_ticket(text: &OsStr) -> Result<Ticket, Complaint> {
-    text.to_string_lossy().parse().map_err(|error| {
-        Complaint::new(error).hint("copy the whole line that `mfs-server invite NAME` prints")
-    })
+/// For `[USER@]HOST:DIR` this runs ssh.
+pub fn source_of(server: &OsStr) -> Result<Source, Complaint> {
+    match Target::parse(server) {
+        Some(target) => target?.enrol(),
+        None => {
+            let ticket = daemon::parse_ticket(&server.to_string_lossy())?.to_string();
+            Ok(Source { ticket: Some(ticket), origin: None })
+        }
+    }
+}
+
+fn is_server(text: &OsStr) -> bool {
+    matches!(Target::parse(text), Some(Ok(_)))
+        || daemon::parse_ticket(&text.to_string_lossy()).is_ok()
 }
 
 fn greet(status: &Status, mountpoint: &Path) {
@@ -73,11 +112,11 @@ fn greet(status: &Status, mountpoint: &Path) {
 fn serve(
     arguments: &Arguments,
     mountpoint: &Path,
-    ticket: Option<Ticket>,
+    source: Source,
     on_start: impl FnOnce(Status),
 ) -> Result<Unsent, Complaint> {
     let state = arguments.state.as_deref();
-    let (mountpoint, directory) = daemon::claim(mountpoint, state, ticket.is_some())?;
+    let (mountpoint, directory) = daemon::claim(mountpoint, state, source.ticket.is_some())?;
     // A daemon must not keep the directory that it was started in from being unmounted.
     std::env::set_current_dir("/").or_complain("cannot change directory")?;
     match arguments.detached {
@@ -90,7 +129,7 @@ fn serve(
         .build()
         .or_complain("cannot start threads")?;
     let outcome = runtime.block_on(async {
-        let daemon = Daemon::start(&directory, mountpoint, ticket, arguments.options).await?;
+        let daemon = Daemon::start(&directory, mountpoint, source, arguments.options).await?;
         on_start(daemon.status().await?);
         daemon.run().await
     });
@@ -101,8 +140,8 @@ fn serve(
     outcome
 }
 
-/// Starts this program again as the daemon. The ticket goes by pipe, so `ps` does not show it.
-fn detach(arguments: &Arguments, mountpoint: &Path, ticket: Option<Ticket>) -> Started {
+/// Starts this program again as the daemon.
+fn detach(arguments: &Arguments, mountpoint: &Path, source: &Source) -> Started {
     let start = || -> io::Result<String> {
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["mount", "--detached"]);
@@ -113,7 +152,7 @@ fn detach(arguments: &Arguments, mountpoint: &Path, ticket: Option<Ticket>) -> S
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
         if let Some(input) = child.stdin.take() {
-            serde_json::to_writer(input, &(ticket.map(|it| it.to_string()), arguments.options))?;
+            serde_json::to_writer(input, &(source, arguments.options))?;
         }
         let line = child.stdout.take().and_then(|output| BufReader::new(output).lines().next());
         line.unwrap_or_else(|| Err(io::Error::other(format!("it ended with {}", child.wait()?))))
@@ -132,11 +171,10 @@ fn be_detached(arguments: &Arguments, mountpoint: &Path) -> Result<(), Complaint
         }
     };
     _ = rustix::process::setsid();
-    let (ticket, options): (Option<String>, Options) =
+    let (source, options): (Source, Options) =
         serde_json::from_reader(io::stdin()).or_complain("cannot read the ticket")?;
-    let ticket = ticket.map(|text| parse_ticket(text.as_ref())).transpose()?;
     let outcome =
-        serve(&Arguments { options, ..arguments.clone() }, mountpoint, ticket, |status| {
+        serve(&Arguments { options, ..arguments.clone() }, mountpoint, source, |status| {
             report(Ok(status))
         });
     outcome.map(drop).inspect_err(|complaint| {

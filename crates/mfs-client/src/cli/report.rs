@@ -1,31 +1,93 @@
 //! A [`Status`] in words.
 
-use bytesize::ByteSize;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::Duration;
 
+use bytesize::ByteSize;
+use indicatif::HumanDuration;
+use mfs_proto::Name;
+
+use super::status::Reading;
 use crate::state::pins::Stock;
 use crate::state::prefetch::Totals;
-use crate::volume::status::{Conflict, LinkState, LinkStatus, PathStatus, Problem, Status, Unsent};
+use crate::volume::status::{
+    Conflict, LinkState, LinkStatus, PathStatus, Problem, Status, Transfer, Unsent,
+};
 
-pub fn status(status: &Status) -> String {
-    let headline = match unsent(status.unsent) {
-        Some(unsent) => format!("Not yet on the server: {unsent}."),
-        None if status.errors.is_empty() => "All your work is on the server.".into(),
-        None => "Not all your work is on the server.".into(),
-    };
+pub fn status(readings: &[Reading]) -> String {
+    let mut lines = vec![headline(readings)];
+    for (mount, status) in readings {
+        lines.extend((readings.len() > 1).then(String::new));
+        lines.push(format!("mount     {}", place(&mount.mountpoint)));
+        let Ok(status) = status else {
+            lines.push("error     its daemon does not answer".into());
+            continue;
+        };
+        lines.extend(vitals(status));
+        let upload = |it: &Transfer| format!("unsent    {} ({})", it.path, ByteSize(it.bytes));
+        lines.extend(status.uploads.iter().map(upload));
+        let more = status.unsent.files.checked_sub(status.uploads.len()).filter(|more| *more > 0);
+        lines.extend(more.map(|more| format!("unsent    and {more} more")));
+        lines.extend(status.path.iter().map(|it| format!("path      {}", path(it))));
+        lines.extend(troubles(status));
+    }
+    lines.join("\n")
+}
+
+/// Answers "is my work safe?".
+pub fn headline(readings: &[Reading]) -> String {
+    let statuses = || readings.iter().flat_map(|(_, status)| status);
+    let waiting = statuses().filter(|it| it.unsent != Unsent::default());
+    let seconds: Option<u64> =
+        waiting.map(|it| it.seconds_left.filter(|_| it.errors.is_empty())).sum();
+    let conflicts = statuses().map(|it| it.conflicts.len() as u64).sum();
+    match (unsent(statuses().map(|it| it.unsent).sum()), seconds) {
+        _ if readings.is_empty() => "Nothing is mounted.".into(),
+        (Some(unsent), Some(seconds @ 1..)) => {
+            let time = HumanDuration(Duration::from_secs(seconds));
+            format!(
+                "Safe on this machine, but not yet on the server: {unsent}; about {time} to go."
+            )
+        }
+        (Some(unsent), _) => format!("Safe on this machine, but not yet on the server: {unsent}."),
+        _ if statuses().count() < readings.len() => {
+            "A daemon has died, and may have left unsent work. Mount again.".into()
+        }
+        _ if statuses().any(|it| !it.errors.is_empty()) => {
+            "Not all your work is on the server.".into()
+        }
+        _ if conflicts > 0 => {
+            format!("All your work is on the server, with {}.", count(conflicts, "conflict"))
+        }
+        _ => "All your work is on the server.".into(),
+    }
+}
+
+pub fn vitals(status: &Status) -> Vec<String> {
     let access = if status.read_only { ", read-only" } else { "" };
     let (used, limit) = (ByteSize(status.cache.bytes), ByteSize(status.cache.limit_bytes));
-    let mut lines = vec![
-        headline,
+    vec![
         format!("server    {}, as {}{access}", status.server, status.client),
         format!("link      {}", link(&status.link)),
+        format!("queue     {}", unsent(status.unsent).as_deref().unwrap_or("empty")),
         format!("cache     {used} of {limit}"),
         format!("prefetch  {}", prefetch(status.prefetch)),
-    ];
-    lines.extend(status.path.iter().map(|it| format!("path      {}", path(it))));
-    lines.extend(status.conflicts.iter().map(|it| format!("conflict  {}", conflict(it))));
-    lines.extend(status.errors.iter().map(|it| format!("error     {}", problem(it))));
-    lines.extend(status.pin_failure.iter().map(|cause| format!("pins      not current: {cause}")));
-    lines.join("\n")
+    ]
+}
+
+pub fn troubles(status: &Status) -> impl Iterator<Item = String> {
+    let conflicts = status.conflicts.iter().map(|it| format!("conflict  {}", conflict(it)));
+    let errors = status.errors.iter().map(|it| format!("error     {}", problem(it)));
+    conflicts
+        .chain(errors)
+        .chain(status.pin_failure.iter().map(|it| format!("pins      not current: {it}")))
+}
+
+/// A path of this machine, made safe to print as names in a mount are.
+pub fn place(path: &Path) -> String {
+    let names = path.iter().flat_map(|name| Name::new(name.as_bytes()));
+    names.map(|name| format!("/{name}")).collect()
 }
 
 pub fn count(number: u64, noun: &str) -> String {

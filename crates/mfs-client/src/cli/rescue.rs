@@ -10,8 +10,8 @@ use mfs_proto::limits::MAX_RANGE_BYTES;
 
 use super::{say, warn};
 use crate::cache::Cache;
-use crate::daemon::{self, Complain, Complaint};
-use crate::disk::BlobDirectory;
+use crate::daemon::{self, Complain, Complaint, attachments};
+use crate::disk::{BlobDirectory, StateDirectory};
 use crate::state::saves::{self, UnsentFile};
 
 pub fn run(source: &Path, destination: &Path) -> Result<(), Complaint> {
@@ -21,9 +21,22 @@ pub fn run(source: &Path, destination: &Path) -> Result<(), Complaint> {
         let complaint = Complaint::new(format_args!("{destination:?} is not empty"));
         return Err(complaint.hint("give a new directory, so that nothing is overwritten"));
     }
+    let mut outcome = rescue(&directory, destination);
+    for (_, name, state) in
+        attachments::list(&directory).or_complain("cannot list what is attached")?
+    {
+        say(format_args!("From the server attached as {name}:"));
+        let state = daemon::claim_existing(&state);
+        outcome =
+            outcome.and(state.and_then(|it| rescue(&it, &destination.join(name.as_os_str()))));
+    }
+    outcome
+}
+
+fn rescue(directory: &StateDirectory, destination: &Path) -> Result<(), Complaint> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let (cache, files) = runtime.or_complain("cannot start threads")?.block_on(async {
-        let cache = Cache::open(&directory, u64::MAX).await?;
+        let cache = Cache::open(directory, u64::MAX).await?;
         let files = cache.run(|state| saves::unsent_files(state)).await?;
         Ok::<_, Complaint>((cache, files))
     })?;

@@ -6,12 +6,11 @@ use std::path::{Path, PathBuf};
 
 use mfs_proto::Name;
 
-use super::{find, reach, report, say};
+use super::{find, reach, report, say, status};
 use crate::daemon::control::Command;
 use crate::daemon::{Complain, Complaint};
 use crate::fuse::mount_table::{self, Mount};
 use crate::state::conflicts::Unsettled;
-use crate::volume::status::Status;
 
 /// What a merge leaves where both sides changed the same lines.
 const MARKER: &[u8] = b"<<<<<<< ours";
@@ -30,9 +29,17 @@ pub struct Choice {
     merge: bool,
 }
 
-pub fn list(path: &Path) -> Result<(), Complaint> {
-    let status: Status = reach(&find(path)?)?.ask(&Command::Status)?;
-    status.conflicts.iter().map(report::conflict).for_each(say);
+/// Paths start at the mount point, unless there are several.
+pub fn list(path: Option<&Path>) -> Result<(), Complaint> {
+    let readings = status::read(path)?;
+    let is_alone = readings.len() == 1;
+    for (mount, status) in readings {
+        let start = if is_alone { String::new() } else { report::place(&mount.mountpoint) + "/" };
+        status?
+            .conflicts
+            .iter()
+            .for_each(|it| say(format_args!("{start}{}", report::conflict(it))));
+    }
     Ok(())
 }
 

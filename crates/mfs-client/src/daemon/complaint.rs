@@ -25,6 +25,10 @@ impl Complaint {
         Self { message: message.to_string(), hint: None }
     }
 
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
     pub fn hint(self, hint: impl Display) -> Self {
         Self { hint: Some(hint.to_string()), ..self }
     }
@@ -75,7 +79,7 @@ impl From<StartError> for Complaint {
             StartError::Other(error) => return error.into(),
             StartError::Network(_) => return Self::new(error),
             StartError::NoTicket => {
-                "run `mfs-server invite NAME` on the server, then `mfs mount TICKET MOUNTPOINT`"
+                "run `mfs mount HOST:DIR MOUNTPOINT`, or give a ticket from `mfs-server invite NAME`"
             }
             StartError::OtherServer => "give that server a state directory of its own with --state",
             StartError::Unreachable { .. } => {

@@ -13,9 +13,11 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::watch;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::{Complain, Complaint};
+use super::attachments::Attachments;
+use super::{Complain, Complaint, Source};
 use crate::disk::{StateDirectory, blocking};
 use crate::fuse::mount_table;
 use crate::remote::groups;
@@ -38,7 +40,10 @@ pub enum Command {
     /// Answered with a [`Status`].
     Status,
     /// Answered with a [`Status`], whose refused updates then count as seen.
-    Sync,
+    Sync {
+        /// How long the server may be silent.
+        patience: Option<Duration>,
+    },
     /// Answered with an [`Unsent`], as the daemon ends.
     Unmount,
     /// Answered with a list of [`conflicts::Unsettled`].
@@ -61,45 +66,55 @@ pub enum Command {
     /// Answered with a list of paths.
     Members(GroupId),
     EditGroup(GroupId, GroupEdit),
+    Attach(Name, Source),
+    Detach(Name),
 }
 
 type Ending = Option<Result<Unsent, Complaint>>;
 
-/// The daemon's side.
+/// What the handlers of all a mount's volumes share.
+pub struct Mounted {
+    pub mountpoint: PathBuf,
+    pub attachments: Attachments,
+    pub ending: watch::Sender<Ending>,
+}
+
+/// The daemon's side, for one volume. It listens until it is dropped.
 pub struct Controller {
-    ending: Arc<watch::Sender<Ending>>,
+    _listener: JoinSet<()>,
 }
 
 #[derive(Clone)]
 struct Handler {
     volume: Arc<Volume>,
-    mountpoint: Arc<Path>,
-    ending: Arc<watch::Sender<Ending>>,
+    mounted: Arc<Mounted>,
 }
 
 impl Controller {
     pub fn listen(
-        directory: &StateDirectory,
+        state: &StateDirectory,
         volume: Arc<Volume>,
-        mountpoint: PathBuf,
+        mounted: Arc<Mounted>,
     ) -> io::Result<Self> {
-        _ = std::fs::remove_file(directory.control_socket());
-        let listener = UnixListener::bind(directory.control_socket())?;
-        let ending = Arc::new(watch::Sender::new(None));
-        let handler = Handler { volume, mountpoint: mountpoint.into(), ending: ending.clone() };
-        tokio::spawn(async move {
+        _ = std::fs::remove_file(state.control_socket());
+        let (socket, handler) =
+            (UnixListener::bind(state.control_socket())?, Handler { volume, mounted });
+        let mut listener = JoinSet::new();
+        listener.spawn(async move {
             loop {
-                match listener.accept().await {
+                match socket.accept().await {
                     Ok((stream, _)) => _ = tokio::spawn(handler.clone().converse(stream)),
                     Err(_) => sleep(HEARTBEAT).await,
                 }
             }
         });
-        Ok(Self { ending })
+        Ok(Self { _listener: listener })
     }
+}
 
+impl Mounted {
     /// Answers those who asked for the unmount.
-    pub async fn finish(self, outcome: Result<Unsent, Complaint>) {
+    pub async fn finish(&self, outcome: Result<Unsent, Complaint>) {
         self.ending.send_replace(Some(outcome));
         _ = timeout(HEARTBEAT, self.ending.closed()).await;
     }
@@ -109,10 +124,14 @@ impl Handler {
     async fn converse(self, mut stream: UnixStream) -> io::Result<()> {
         let mut line = String::new();
         BufReader::new(&mut stream).take(MAX_COMMAND_BYTES).read_line(&mut line).await?;
-        let volume = &*self.volume;
+        let (volume, attachments) = (&*self.volume, &self.mounted.attachments);
         match serde_json::from_str(&line)? {
             Command::Status => answer(&mut stream, self.status()).await,
-            Command::Sync => answer(&mut stream, self.sync()).await,
+            Command::Sync { patience } => answer(&mut stream, self.sync(patience)).await,
+            Command::Attach(name, source) => {
+                answer(&mut stream, attachments.attach(name, source, &self.mounted)).await
+            }
+            Command::Detach(name) => answer(&mut stream, attachments.detach(&name)).await,
             Command::Conflicts => answer(&mut stream, self.run(|it| conflicts::list(it))).await,
             Command::Base(copy) => {
                 answer(&mut stream, self.run(|state| conflicts::base_of(state, &copy))).await
@@ -140,7 +159,7 @@ impl Handler {
                 answer(&mut stream, self.run(|state| sharing::set_rule(state, id, rule))).await
             }
             Command::Unmount => {
-                let mut ending = self.ending.subscribe();
+                let mut ending = self.mounted.ending.subscribe();
                 answer(&mut stream, self.unmount(&mut ending)).await
             }
         }
@@ -151,12 +170,12 @@ impl Handler {
     }
 
     async fn status(&self) -> Result<Status, Complaint> {
-        Ok(Status::of(&self.volume.cache, &self.volume.link).await?)
+        Ok(Status::of(&self.volume).await?)
     }
 
-    async fn sync(&self) -> Result<Status, Complaint> {
+    async fn sync(&self, patience: Option<Duration>) -> Result<Status, Complaint> {
         let Volume { cache, link, .. } = &*self.volume;
-        volume::sync(cache, link, SYNC_PATIENCE).await?;
+        volume::sync(cache, link, patience.unwrap_or(SYNC_PATIENCE)).await?;
         let mut seen = cache.with(|state| state.profile().notices.clone());
         seen.retain(|notice| matches!(notice, Notice::Refused { .. }));
         let status = self.status().await?;
@@ -174,9 +193,9 @@ impl Handler {
     }
 
     async fn unmount(&self, ending: &mut watch::Receiver<Ending>) -> Result<Unsent, Complaint> {
-        let mountpoint = self.mountpoint.clone();
+        let mountpoint = self.mounted.mountpoint.clone();
         let unmounted = blocking(move || Ok(mount_table::unmount(&mountpoint, false))).await?;
-        unmounted.or_complain(format_args!("cannot unmount {:?}", self.mountpoint)).map_err(|it| {
+        unmounted.or_complain(format_args!("cannot unmount {:?}", self.mounted.mountpoint)).map_err(|it| {
             it.hint("leave the directory and close its files; `fuser -vm MOUNTPOINT` lists who has not")
         })?;
         let ended = ending.wait_for(Option::is_some).await.ok().and_then(|ended| ended.clone());

@@ -32,7 +32,7 @@ pub fn claim(
     }
     check_fuse()?;
 
-    let state = state.map_or_else(|| default_state(&mountpoint), |path| Ok(path.into()))?;
+    let state = state_for(&mountpoint, state)?;
     if resolve_planned(&state).starts_with(&mountpoint) {
         let complaint = Complaint::new(format_args!("the mount would hide its state in {state:?}"));
         return Err(complaint.hint("give a directory outside the mount point with --state"));
@@ -61,6 +61,11 @@ pub fn claim_existing(path: &Path) -> Result<StateDirectory, Complaint> {
             .hint("give the directory that was given to --state, or else the mount point")
     })?;
     lock(&state)
+}
+
+/// The state directory that was given, or else the mount point's own.
+pub fn state_for(mountpoint: &Path, given: Option<&Path>) -> Result<PathBuf, Complaint> {
+    given.map_or_else(|| default_state(&resolve_planned(mountpoint)), |path| Ok(path.into()))
 }
 
 fn check_fuse() -> Result<(), Complaint> {

@@ -8,7 +8,7 @@ use sqlx::migrate::MigrateError;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
 use sqlx::{Connection, QueryBuilder, Sqlite, SqliteConnection};
 
-use super::{Batch, BlobId, EntryRow};
+use super::{Batch, BlobId, EntryRow, blocking};
 use crate::error::{Error, Result};
 
 /// Each statement is a hop to another thread, so rows go many at a time.
@@ -28,8 +28,13 @@ impl Database {
             // Statements differ in their number of rows, and the long ones are large.
             .statement_cache_capacity(32);
         let mut connection = SqliteConnection::connect_with(&options).await?;
-        match sqlx::migrate!().run(&mut connection).await {
-            Ok(()) => Ok(Self(connection)),
+        // The compiler cannot prove that the migrator's future may move between threads.
+        let runtime = tokio::runtime::Handle::current();
+        let migrate = move || {
+            Ok(runtime.block_on(sqlx::migrate!().run(&mut connection)).map(|()| connection))
+        };
+        match blocking(migrate).await? {
+            Ok(connection) => Ok(Self(connection)),
             Err(MigrateError::VersionMissing(_)) => Err(Error::NewerState),
             Err(error) => Err(sqlx::Error::from(error).into()),
         }

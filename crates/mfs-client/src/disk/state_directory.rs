@@ -7,11 +7,15 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use atp::Identity;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use crate::error::{Error, Result};
 
 /// Its presence marks a directory as a client's.
 const LOCK: &str = "client.lock";
+
+const KEY: &str = "client.key";
 
 #[derive(Debug, thiserror::Error)]
 pub enum ClaimError {
@@ -75,6 +79,23 @@ impl StateDirectory {
         self.path.join("tail")
     }
 
+    /// The state directories of attached volumes, each named by its number.
+    pub fn attached(&self) -> PathBuf {
+        self.path.join("attached")
+    }
+
+    /// One of the small JSON files that commands read too, if it is there.
+    pub fn note<T: DeserializeOwned>(&self, name: &str) -> io::Result<Option<T>> {
+        match fs::read(self.path.join(name)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            bytes => Ok(serde_json::from_slice(&bytes?)?),
+        }
+    }
+
+    pub fn put_note(&self, name: &str, value: &impl Serialize) -> io::Result<()> {
+        self.replace(name, &serde_json::to_vec(value)?)
+    }
+
     pub fn log_file(&self) -> PathBuf {
         self.path.join("mfs.log")
     }
@@ -86,21 +107,25 @@ impl StateDirectory {
 
     /// The client's key, made on first use.
     pub fn identity(&self) -> Result<Identity> {
-        let path = self.path.join("client.key");
         let damaged = |error: atp::Error| Error::Damaged(format!("client.key: {error}"));
-        match fs::read(&path) {
+        match fs::read(self.path.join(KEY)) {
             Ok(key) => return Identity::from_pkcs8(&key).map_err(damaged),
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
             Err(_) => {}
         }
         let identity = Identity::generate().map_err(damaged)?;
+        self.replace(KEY, identity.to_pkcs8())?;
+        Ok(identity)
+    }
+
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let path = self.path.join(name);
         let draft = path.with_extension("new");
         let mut file =
             File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        file.write_all(identity.to_pkcs8())?;
+        file.write_all(bytes)?;
         file.sync_all()?;
         fs::rename(draft, path)?;
-        self.handle.sync_all()?;
-        Ok(identity)
+        self.handle.sync_all()
     }
 }

@@ -1,4 +1,4 @@
-//! Turns the kernel's requests into calls on the volume, and their results into replies.
+//! Turns the kernel's requests into calls on a volume, and their results into replies.
 
 use std::ffi::OsStr;
 use std::io;
@@ -9,25 +9,26 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyLock, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow,
-    WriteFlags,
+    BsdFileFlags, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyOpen, ReplyStatfs, ReplyStatx,
+    ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 use mfs_proto::limits::MAX_NAME_BYTES;
-use mfs_proto::{Attributes, Kind, LinkTarget};
-use rustix::fs::{FileType, OFlags};
+use mfs_proto::{Attributes, FileId, Kind, LinkTarget};
+use rustix::fs::{FileType, OFlags, XattrFlags};
 use rustix::io::Errno;
 
-use super::serve::Runner;
+use super::names::{self, At};
+use super::serve::{Reply, Runner};
 use super::signals;
-use super::translate::{self, Owner, file, inode, place};
-use crate::error::Error;
+use super::translate::{self, Owner};
+use crate::error::{Error, Result};
 use crate::state::files::{Access, Position};
 use crate::state::locks;
 use crate::state::names::NewAttributes;
-use crate::volume::Volume;
 use crate::volume::locks::{lock, test, unlock};
+use crate::volume::{Slot, Volume, Volumes};
 
 /// The kernel is told when anything changes, so it may keep answers for as long as it likes.
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
@@ -38,34 +39,48 @@ const GENERATION: Generation = Generation(0);
 const BLOCK_BYTES: u32 = 4096;
 
 pub struct Adapter {
-    volume: Arc<Volume>,
+    volumes: Arc<Volumes>,
     runner: Runner,
     owner: Owner,
     opens: AtomicU64,
 }
 
 impl Adapter {
-    pub fn new(volume: Arc<Volume>) -> Self {
-        Self {
-            volume,
-            runner: Runner::current(),
-            owner: Owner::current(),
-            opens: AtomicU64::new(0),
-        }
+    pub fn new(volumes: Arc<Volumes>) -> Self {
+        let (runner, owner) = (Runner::current(), Owner::current());
+        Self { volumes, runner, owner, opens: AtomicU64::new(0) }
+    }
+
+    /// Runs `call` on the volume and the file that an inode stands for.
+    fn serve<R: Reply, T, F: Future<Output = Result<T>> + Send + 'static>(
+        &self,
+        (request, name, inode): (&Request, &'static str, INodeNo),
+        reply: R,
+        call: impl FnOnce(Arc<Volume>, FileId) -> F,
+        answer: impl FnOnce(R, T) + Send + 'static,
+    ) {
+        let (slot, id) = Slot::split(inode.0);
+        let call = self.volumes.get(slot).map(|volume| call(volume, id));
+        self.runner.serve(request, name, inode, reply, async { call?.await }, answer);
+    }
+
+    fn at(&self, parent: INodeNo, name: &OsStr) -> At {
+        At::new(&self.volumes, parent, name)
     }
 
     fn new_handle(&self, access: Access) -> FileHandle {
         translate::handle(self.opens.fetch_add(1, Ordering::Relaxed), access)
     }
 
-    fn entry(&self) -> impl FnOnce(ReplyEntry, Attributes) + Send + 'static {
-        let owner = self.owner;
-        move |reply, attributes| reply.entry(&TTL, &owner.stat(&attributes), GENERATION)
+    /// For attributes from the same volume as `inode`.
+    fn stat(&self, inode: INodeNo) -> impl FnOnce(Attributes) -> FileAttr + Send + 'static {
+        let (owner, (slot, _)) = (self.owner, Slot::split(inode.0));
+        move |attributes| owner.stat(slot, &attributes)
     }
 
-    fn attr(&self) -> impl FnOnce(ReplyAttr, Attributes) + Send + 'static {
-        let owner = self.owner;
-        move |reply, attributes| reply.attr(&TTL, &owner.stat(&attributes))
+    fn entry(&self, parent: INodeNo) -> impl FnOnce(ReplyEntry, Attributes) + Send + 'static {
+        let stat = self.stat(parent);
+        move |reply, attributes| reply.entry(&TTL, &stat(attributes), GENERATION)
     }
 }
 
@@ -80,7 +95,10 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_NO_OPENDIR_SUPPORT
             | InitFlags::FUSE_POSIX_LOCKS
             | InitFlags::FUSE_FLOCK_LOCKS;
-        let welcome = InitFlags::FUSE_PARALLEL_DIROPS | InitFlags::FUSE_CACHE_SYMLINKS;
+        // No file here has privileges to lose, so the kernel need not look for them at each write.
+        let welcome = InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_CACHE_SYMLINKS;
         kernel
             .add_capabilities(needed | welcome & kernel.capabilities())
             .map_err(|missing| io::Error::other(format!("this kernel's FUSE lacks {missing:?}")))?;
@@ -90,19 +108,15 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (at, owner) = (place(parent, name), self.owner);
-        let volume = self.volume.clone();
-        let call = async move { volume.lookup(&at?).await };
-        self.runner.serve(req, "lookup", parent, reply, call, move |reply, found| {
-            let stat = found.map_or_else(translate::nothing, |found| owner.stat(&found));
-            reply.entry(&TTL, &stat, GENERATION);
+        let call = names::lookup(self.volumes.clone(), self.at(parent, name), self.owner);
+        self.runner.serve(req, "lookup", parent, reply, call, |reply, found| {
+            reply.entry(&TTL, &found.unwrap_or_else(translate::nothing), GENERATION);
         });
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let volume = self.volume.clone();
-        let call = async move { volume.attributes(file(ino)).await };
-        self.runner.serve(req, "getattr", ino, reply, call, self.attr());
+        let call = names::attributes(self.volumes.clone(), ino, self.owner);
+        self.runner.serve(req, "getattr", ino, reply, call, |reply, stat| reply.attr(&TTL, &stat));
     }
 
     fn setattr(
@@ -128,25 +142,37 @@ impl Filesystem for Adapter {
             || gid.is_some_and(|gid| gid != self.owner.gid);
         let (accessed, modified) =
             (atime.map(translate::timestamp), mtime.map(translate::timestamp));
-        let volume = self.volume.clone();
-        let call = async move {
+        let call = move |volume: Arc<Volume>, id| async move {
             if changes_owner {
                 return Err(Errno::PERM.into());
             }
-            volume.set_attributes(file(ino), NewAttributes { size, mode, accessed, modified }).await
+            volume.set_attributes(id, NewAttributes { size, mode, accessed, modified }).await
         };
-        self.runner.serve(req, "setattr", ino, reply, call, self.attr());
+        let stat = self.stat(ino);
+        self.serve((req, "setattr", ino), reply, call, |reply, it| reply.attr(&TTL, &stat(it)));
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        // There is no birth time to add to `getattr`, which the kernel then uses instead.
+        reply.error(fuser::Errno::ENOSYS);
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
-        let volume = self.volume.clone();
-        let call = async move {
-            match volume.attributes(file(ino)).await?.kind {
+        let call = move |volume: Arc<Volume>, id| async move {
+            match volume.attributes(id).await?.kind {
                 Kind::Symlink(target) => Ok(target),
                 Kind::File | Kind::Directory => Err(Errno::INVAL.into()),
             }
         };
-        self.runner.serve(req, "readlink", ino, reply, call, |reply, target| {
+        self.serve((req, "readlink", ino), reply, call, |reply, target| {
             reply.data(target.as_bytes())
         });
     }
@@ -162,9 +188,8 @@ impl Filesystem for Adapter {
         _: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        let at = place(parent, name);
-        let volume = self.volume.clone();
-        let call = async move {
+        let at = self.at(parent, name).place();
+        let call = move |volume: Arc<Volume>, _| async move {
             if FileType::from_raw_mode(mode) != FileType::RegularFile {
                 return Err(Errno::PERM.into());
             }
@@ -172,7 +197,7 @@ impl Filesystem for Adapter {
             volume.release(attributes.id, Access::Write).await?;
             Ok(attributes)
         };
-        self.runner.serve(req, "mknod", parent, reply, call, self.entry());
+        self.serve((req, "mknod", parent), reply, call, self.entry(parent));
     }
 
     fn mkdir(
@@ -185,24 +210,23 @@ impl Filesystem for Adapter {
         _: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        let at = place(parent, name);
-        let volume = self.volume.clone();
-        let call = async move { volume.create(&at?, Kind::Directory, mode).await };
-        self.runner.serve(req, "mkdir", parent, reply, call, self.entry());
+        let at = self.at(parent, name).place();
+        let call = move |volume: Arc<Volume>, _| async move {
+            volume.create(&at?, Kind::Directory, mode).await
+        };
+        self.serve((req, "mkdir", parent), reply, call, self.entry(parent));
     }
 
     fn unlink(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let at = place(parent, name);
-        let volume = self.volume.clone();
-        let call = async move { volume.remove(&at?, false).await };
-        self.runner.serve(req, "unlink", parent, reply, call, done);
+        let at = self.at(parent, name).place();
+        let call = move |volume: Arc<Volume>, _| async move { volume.remove(&at?, false).await };
+        self.serve((req, "unlink", parent), reply, call, done);
     }
 
     fn rmdir(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let at = place(parent, name);
-        let volume = self.volume.clone();
-        let call = async move { volume.remove(&at?, true).await };
-        self.runner.serve(req, "rmdir", parent, reply, call, done);
+        let at = self.at(parent, name).place();
+        let call = move |volume: Arc<Volume>, _| async move { volume.remove(&at?, true).await };
+        self.serve((req, "rmdir", parent), reply, call, done);
     }
 
     fn symlink(
@@ -214,10 +238,12 @@ impl Filesystem for Adapter {
         _: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        let (at, target) = (place(parent, name), LinkTarget::new(target.as_os_str().as_bytes()));
-        let volume = self.volume.clone();
-        let call = async move { volume.create(&at?, Kind::Symlink(target?), 0).await };
-        self.runner.serve(req, "symlink", parent, reply, call, self.entry());
+        let (at, target) =
+            (self.at(parent, name).place(), LinkTarget::new(target.as_os_str().as_bytes()));
+        let call = move |volume: Arc<Volume>, _| async move {
+            volume.create(&at?, Kind::Symlink(target?), 0).await
+        };
+        self.serve((req, "symlink", parent), reply, call, self.entry(parent));
     }
 
     fn rename(
@@ -231,36 +257,34 @@ impl Filesystem for Adapter {
         _: Option<fuser::Owner>,
         reply: ReplyEmpty,
     ) {
-        let (from, to) = (place(parent, name), place(new_parent, new_name));
-        let volume = self.volume.clone();
-        let call = async move {
+        let (from, to) =
+            (self.at(parent, name).place(), self.at(new_parent, new_name).beside(parent));
+        let call = move |volume: Arc<Volume>, _| async move {
             if !RenameFlags::RENAME_NOREPLACE.contains(flags) {
                 return Err(Errno::INVAL.into());
             }
             volume.rename(&from?, &to?, flags.is_empty()).await
         };
-        self.runner.serve(req, "rename", parent, reply, call, done);
+        self.serve((req, "rename", parent), reply, call, done);
     }
 
     fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let at = place(parent, name);
-        let volume = self.volume.clone();
-        let call = async move { volume.link(file(ino), &at?).await };
-        self.runner.serve(req, "link", ino, reply, call, self.entry());
+        let at = self.at(parent, name).beside(ino);
+        let call = move |volume: Arc<Volume>, id| async move { volume.link(id, &at?).await };
+        self.serve((req, "link", ino), reply, call, self.entry(parent));
     }
 
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let access = translate::access(flags);
         let handle = self.new_handle(access);
-        let volume = self.volume.clone();
         let is_retry = self.runner.retries.take(req.pid());
-        let call = async move {
+        let call = move |volume: Arc<Volume>, id| async move {
             match is_retry {
-                true => volume.open_again(file(ino), access).await,
-                false => volume.open(file(ino), access).await,
+                true => volume.open_again(id, access).await,
+                false => volume.open(id, access).await,
             }
         };
-        self.runner.serve(req, "open", ino, reply, call, move |reply, ()| {
+        self.serve((req, "open", ino), reply, call, move |reply, ()| {
             let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
             flags.set(FopenFlags::FOPEN_NOFLUSH, access == Access::Read);
             reply.opened(handle, flags);
@@ -279,9 +303,9 @@ impl Filesystem for Adapter {
         _: fuser::Owner,
         reply: ReplyCreate,
     ) {
-        let (at, owner, handle) = (place(parent, name), self.owner, self.new_handle(Access::Write));
-        let volume = self.volume.clone();
-        let call = async move {
+        let (at, stat) = (self.at(parent, name).place(), self.stat(parent));
+        let handle = self.new_handle(Access::Write);
+        let call = move |volume: Arc<Volume>, _| async move {
             match volume.create(&at?, Kind::File, mode).await {
                 // Someone else made it since the kernel looked. Have the kernel look again, and open it.
                 Err(Error::Posix(Errno::EXIST)) if !translate::has_flag(flags, OFlags::EXCL) => {
@@ -290,9 +314,8 @@ impl Filesystem for Adapter {
                 created => created,
             }
         };
-        self.runner.serve(req, "create", parent, reply, call, move |reply, created| {
-            let stat = owner.stat(&created);
-            reply.created(&TTL, &stat, GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE);
+        self.serve((req, "create", parent), reply, call, move |reply, created| {
+            reply.created(&TTL, &stat(created), GENERATION, handle, FopenFlags::FOPEN_KEEP_CACHE);
         });
     }
 
@@ -307,9 +330,9 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let volume = self.volume.clone();
-        let call = async move { volume.read(file(ino), offset, size).await };
-        self.runner.serve(req, "read", ino, reply, call, |reply, bytes| reply.data(&bytes));
+        let call =
+            move |volume: Arc<Volume>, id| async move { volume.read(id, offset, size).await };
+        self.serve((req, "read", ino), reply, call, |reply, bytes| reply.data(&bytes));
     }
 
     fn write(
@@ -328,21 +351,19 @@ impl Filesystem for Adapter {
         let is_mapped = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let appends = translate::has_flag(flags.0, OFlags::APPEND) && !is_mapped;
         let at = if appends { Position::End { expected: offset } } else { Position::At(offset) };
-        let volume = self.volume.clone();
-        let call = async move { volume.write(file(ino), at, &bytes).await };
-        self.runner.serve(req, "write", ino, reply, call, move |reply, ()| reply.written(length));
+        let call = move |volume: Arc<Volume>, id| async move { volume.write(id, at, &bytes).await };
+        self.serve((req, "write", ino), reply, call, move |reply, ()| reply.written(length));
     }
 
     fn flush(&self, req: &Request, ino: INodeNo, fh: FileHandle, by: LockOwner, reply: ReplyEmpty) {
-        let volume = self.volume.clone();
-        let call = async move {
-            unlock(&volume, file(ino), |locks| locks.drop_holders(|owner| owner.id == by.0))?;
+        let call = move |volume: Arc<Volume>, id| async move {
+            unlock(&volume, id, |locks| locks.drop_holders(|owner| owner.id == by.0))?;
             match translate::access_of(fh) {
                 Access::Read => Ok(()),
-                Access::Write | Access::Overwrite => volume.flush(file(ino)).await,
+                Access::Write | Access::Overwrite => volume.flush(id).await,
             }
         };
-        self.runner.serve(req, "flush", ino, reply, call, done);
+        self.serve((req, "flush", ino), reply, call, done);
     }
 
     fn release(
@@ -356,18 +377,16 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let access = translate::access_of(fh);
-        let volume = self.volume.clone();
-        let call = async move {
-            let unlocked = unlock(&volume, file(ino), |it| it.drop_holders(|by| by.handle == fh.0));
-            volume.release(file(ino), access).await.and(unlocked)
+        let call = move |volume: Arc<Volume>, id| async move {
+            let unlocked = unlock(&volume, id, |it| it.drop_holders(|by| by.handle == fh.0));
+            volume.release(id, access).await.and(unlocked)
         };
-        self.runner.serve(req, "release", ino, reply, call, done);
+        self.serve((req, "release", ino), reply, call, done);
     }
 
     fn fsync(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let volume = self.volume.clone();
-        let call = async move { volume.fsync(file(ino)).await };
-        self.runner.serve(req, "fsync", ino, reply, call, done);
+        let call = move |volume: Arc<Volume>, id| async move { volume.fsync(id).await };
+        self.serve((req, "fsync", ino), reply, call, done);
     }
 
     fn getlk(
@@ -382,10 +401,11 @@ impl Filesystem for Adapter {
         _pid: u32,
         reply: ReplyLock,
     ) {
-        let (wanted, volume) = (translate::lock(first, last, kind), self.volume.clone());
-        let call =
-            async move { test(&volume, file(ino), owner.0, wanted.or(Err(Errno::INVAL))?).await };
-        self.runner.serve(req, "getlk", ino, reply, call, |reply, obstacle| {
+        let wanted = translate::lock(first, last, kind);
+        let call = move |volume: Arc<Volume>, id| async move {
+            test(&volume, id, owner.0, wanted.or(Err(Errno::INVAL))?).await
+        };
+        self.serve((req, "getlk", ino), reply, call, |reply, obstacle| {
             let (first, last, kind) = translate::describe(obstacle.as_ref().map(|(lock, _)| lock));
             reply.locked(first, last, kind, obstacle.map_or(0, |(_, pid)| pid));
         });
@@ -407,14 +427,13 @@ impl Filesystem for Adapter {
     ) {
         let owner = locks::Owner { id: owner.0, pid, handle: fh.0 };
         let patience = waits.then(|| signals::pending_for(req.pid()));
-        let volume = self.volume.clone();
-        let call = async move {
+        let call = move |volume: Arc<Volume>, id| async move {
             match translate::lock(first, last, kind) {
-                Ok(wanted) => lock(&volume, file(ino), owner, wanted, patience).await,
-                Err(range) => unlock(&volume, file(ino), |locks| locks.clear(owner.id, range)),
+                Ok(wanted) => lock(&volume, id, owner, wanted, patience).await,
+                Err(range) => unlock(&volume, id, |locks| locks.clear(owner.id, range)),
             }
         };
-        self.runner.serve(req, "setlk", ino, reply, call, done);
+        self.serve((req, "setlk", ino), reply, call, done);
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -430,17 +449,10 @@ impl Filesystem for Adapter {
         after: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        let owner = self.owner;
-        let volume = self.volume.clone();
-        let call = async move { volume.read_directory(file(ino), after).await };
-        self.runner.serve(req, "readdir", ino, reply, call, move |mut reply, page| {
-            let itself = owner.stat(&page.directory);
-            let parent = fuser::FileAttr { ino: inode(page.parent), ..itself };
-            let dots = [(1, OsStr::new("."), itself), (2, OsStr::new(".."), parent)];
-            let entries = (page.entries.iter())
-                .map(|entry| (entry.cookie, entry.name.as_os_str(), owner.stat(&entry.attributes)));
-            for (cookie, name, stat) in dots.into_iter().chain(entries) {
-                if cookie > after && reply.add(stat.ino, cookie, name, &TTL, &stat, GENERATION) {
+        let call = names::read_directory(self.volumes.clone(), ino, after, self.owner);
+        self.runner.serve(req, "readdir", ino, reply, call, |mut reply, entries| {
+            for (cookie, name, stat) in entries {
+                if reply.add(stat.ino, cookie, OsStr::from_bytes(&name), &TTL, &stat, GENERATION) {
                     break;
                 }
             }
@@ -448,14 +460,56 @@ impl Filesystem for Adapter {
         });
     }
 
+    fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let name = translate::extended_name(name);
+        let call = |volume: Arc<Volume>, id| async move {
+            let name = name?;
+            Ok(volume.attributes(id).await?.extended.get(&name).cloned().ok_or(Errno::NODATA)?)
+        };
+        self.serve((req, "getxattr", ino), reply, call, move |reply, value| {
+            translate::reply_within(reply, room, &value);
+        });
+    }
+
+    fn listxattr(&self, req: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let call = |volume: Arc<Volume>, id| async move { volume.attributes(id).await };
+        self.serve((req, "listxattr", ino), reply, call, move |reply, file| {
+            let names = file.extended.iter().flat_map(|(name, _)| [name.as_bytes(), b"\0"]);
+            translate::reply_within(reply, room, &Vec::from_iter(names).concat());
+        });
+    }
+
+    fn setxattr(
+        &self,
+        req: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let (name, value) = (translate::extended_name(name), Some(value.to_vec().into()));
+        let flags = XattrFlags::from_bits_retain(flags as u32);
+        let call =
+            |it: Arc<Volume>, id| async move { it.set_extended(id, name?, value, flags).await };
+        self.serve((req, "setxattr", ino), reply, call, done);
+    }
+
+    fn removexattr(&self, req: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (name, flags) = (translate::extended_name(name), XattrFlags::empty());
+        let call =
+            |it: Arc<Volume>, id| async move { it.set_extended(id, name?, None, flags).await };
+        self.serve((req, "removexattr", ino), reply, call, done);
+    }
+
     fn fsyncdir(&self, req: &Request, ino: INodeNo, fh: FileHandle, data: bool, reply: ReplyEmpty) {
         self.fsync(req, ino, fh, data, reply);
     }
 
     fn statfs(&self, req: &Request, ino: INodeNo, reply: ReplyStatfs) {
-        let volume = self.volume.clone();
-        let call = async move { Ok(volume.space().await) };
-        self.runner.serve(req, "statfs", ino, reply, call, |reply, space| {
+        let call = move |volume: Arc<Volume>, _| async move { Ok(volume.space().await) };
+        self.serve((req, "statfs", ino), reply, call, |reply, space| {
             let blocks = |bytes: u64| bytes / u64::from(BLOCK_BYTES);
             reply.statfs(
                 blocks(space.total_bytes),

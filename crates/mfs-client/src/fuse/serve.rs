@@ -5,7 +5,7 @@ use std::task::{Context, Waker};
 
 use fuser::{
     INodeNo, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyLock, ReplyOpen, ReplyStatfs, ReplyWrite, Request,
+    ReplyLock, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
 };
 use rustix::io::Errno;
 use tokio::runtime::Handle;
@@ -41,7 +41,9 @@ impl Runner {
                 Ok(output) => answer(reply, output),
                 Err(error) => {
                     match error {
-                        Error::Posix(_) | Error::Name(_) | Error::Gone => tracing::debug!(%error),
+                        Error::Posix(_) | Error::Name(_) | Error::Extended(_) | Error::Gone => {
+                            tracing::debug!(%error)
+                        }
                         _ => tracing::warn!(call = name, inode = inode.0, %error),
                     }
                     if error.errno() == Errno::STALE {
@@ -76,4 +78,4 @@ macro_rules! replies {
 }
 
 replies!(ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty);
-replies!(ReplyEntry, ReplyLock, ReplyOpen, ReplyStatfs, ReplyWrite);
+replies!(ReplyEntry, ReplyLock, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr);

@@ -4,13 +4,16 @@ use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
-use fuser::{FileAttr, FileHandle, FileType, INodeNo, OpenAccMode, OpenFlags, TimeOrNow};
-use mfs_proto::{Attributes, FileId, Kind, Lock, LockMode, Name, Place, Timestamp};
+use fuser::{
+    FileAttr, FileHandle, FileType, INodeNo, OpenAccMode, OpenFlags, ReplyXattr, TimeOrNow,
+};
+use mfs_proto::{Attributes, ExtendedName, Kind, Lock, LockMode, Timestamp};
 use rustix::fs::OFlags;
 use rustix::process::FlockType;
 
 use crate::error::Result;
 use crate::state::files::Access;
+use crate::volume::Slot;
 
 /// Programs size their buffers by this, and each buffer is a trip out of the kernel.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
@@ -31,9 +34,9 @@ impl Owner {
         Self { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw() }
     }
 
-    pub fn stat(self, attributes: &Attributes) -> FileAttr {
+    pub fn stat(self, slot: Slot, attributes: &Attributes) -> FileAttr {
         FileAttr {
-            ino: inode(attributes.id),
+            ino: INodeNo(slot.inode(attributes.id)),
             size: attributes.content.size,
             blocks: attributes.content.size.div_ceil(512),
             atime: attributes.accessed.into(),
@@ -74,16 +77,17 @@ pub fn nothing() -> FileAttr {
     }
 }
 
-pub fn inode(id: FileId) -> INodeNo {
-    INodeNo(id.0)
+pub fn extended_name(name: &OsStr) -> Result<ExtendedName> {
+    Ok(name.as_bytes().to_vec().try_into()?)
 }
 
-pub fn file(inode: INodeNo) -> FileId {
-    FileId(inode.0)
-}
-
-pub fn place(parent: INodeNo, name: &OsStr) -> Result<Place> {
-    Ok(Place { directory: file(parent), name: Name::new(name.as_bytes())? })
+/// With no room at all, the caller is asking how much it needs.
+pub fn reply_within(reply: ReplyXattr, room_bytes: u32, bytes: &[u8]) {
+    match room_bytes as usize {
+        0 => reply.size(bytes.len() as u32),
+        room if room < bytes.len() => reply.error(fuser::Errno::ERANGE),
+        _ => reply.data(bytes),
+    }
 }
 
 pub fn file_type(kind: &Kind) -> FileType {

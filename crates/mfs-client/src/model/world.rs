@@ -24,7 +24,7 @@ use super::team::{self, Team};
 use crate::disk::StateDirectory;
 use crate::error::Error;
 use crate::volume::status::Status;
-use crate::volume::{self, Options, Volume};
+use crate::volume::{self, Launch, Options, Volume};
 
 #[path = "../../tests/mounts/rig/relay.rs"]
 mod relay;
@@ -144,7 +144,8 @@ impl Laptop {
     fn start(&mut self, ticket: Option<Ticket>) {
         let (process, cache_limit_bytes) = (process(), self.cache_limit_bytes);
         let options = Options { cache_limit_bytes, ..Options::default() };
-        let volume = process.block_on(volume::start(&self.state, ticket, options));
+        let volume = process
+            .block_on(volume::start(&self.state, Launch { ticket, options, ..Launch::default() }));
         self.running = Some((process, volume.unwrap()));
     }
 
@@ -363,7 +364,7 @@ impl World {
     /// update was applied twice, or out of order. In the team's, it means that a lock failed.
     fn assert_undisputed(&self, index: usize) {
         let status = self.laptops[index].run(&self.ledger, |Client { volume, .. }| async move {
-            Status::of(&volume.cache, &volume.link).await.unwrap()
+            Status::of(&volume).await.unwrap()
         });
         let areas = [&index.to_string(), team::AREA];
         let is_own = |path: &str| areas.iter().any(|area| Path::new(path).starts_with(area));

@@ -41,9 +41,19 @@ impl Dialer {
         address: String,
         server_key: Fingerprint,
         secret: Option<Secret>,
+        neighbour: Option<&Self>,
     ) -> Result<Self, atp::Error> {
         let config = Config::new(PROTOCOL_NAME).max_message_bytes(MAX_MESSAGE_BYTES);
-        Ok(Self { endpoint: Endpoint::client(identity, config)?, address, server_key, secret })
+        let endpoint = match neighbour {
+            Some(neighbour) => neighbour.endpoint.sibling(identity)?,
+            None => Endpoint::client(identity, config)?,
+        };
+        Ok(Self { endpoint, address, server_key, secret })
+    }
+
+    /// Whether some server completes a handshake in this time.
+    pub async fn is_answered_within(&self, time: Duration) -> bool {
+        matches!(timeout(time, self.attempt()).await, Ok(Ok(_) | Err(Miss::WrongKey)))
     }
 
     /// Tries until a handshake succeeds.

@@ -1,5 +1,6 @@
 //! Gets ranges of files into the cache. Whatever is asked for twice is fetched once.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use super::{Link, Urgency, wait_for_server};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
 use crate::state::prefetch::{self, plan::Pace};
-use crate::state::{State, Window, feed, fetches};
+use crate::state::{BULK_BYTES, State, Window, feed, fetches};
 
 /// A range holds about this much of the link's time, so the first bytes of a read come early.
 const RANGE_TIME: Duration = Duration::from_millis(50);
@@ -61,9 +62,14 @@ impl Fetcher {
         let window = self.window();
         let end = range.end.min(range.start + window.full_bytes);
         let urgent_end = end.min(range.start + window.initial_bytes);
+        // Only a write needs this much at once: all of the file that it changes.
+        let (head, rest) = match range.end - range.start > BULK_BYTES {
+            true => (priority::FETCH_BULK, priority::FETCH_BULK),
+            false => (priority::FETCH, priority::FETCH_MORE),
+        };
         loop {
-            let first = self.start(file, range.start..urgent_end, priority::FETCH);
-            self.start(file, urgent_end..end, priority::FETCH_MORE);
+            let first = self.start(file, range.start..urgent_end, head);
+            self.start(file, urgent_end..end, rest);
             match first {
                 Some(prefetch) if prefetch.is_ahead => _ = prefetch.outcome.await,
                 Some(fetch) => return fetch.outcome.await,
@@ -80,12 +86,12 @@ impl Fetcher {
         let window = self.window();
         let advice = self.cache.with(|state| fetches::advise(state, id, read.clone(), window));
         if let Ok(Some((file, advice))) = advice {
-            let priority = if advice.is_urgent { priority::FETCH } else { priority::FETCH_MORE };
-            self.start(file, read, priority);
+            let ahead = if advice.is_bulk { priority::FETCH_BULK } else { priority::FETCH_MORE };
+            self.start(file, read, if advice.is_urgent { priority::FETCH } else { ahead });
             if !advice.ahead.is_empty() {
                 // Whole ranges only, or a window that slides would ask for slivers.
                 let end = advice.ahead.end.next_multiple_of(self.range_bytes());
-                self.start(file, advice.ahead.start..end, priority::FETCH_MORE);
+                self.start(file, advice.ahead.start..end, ahead);
             }
         }
     }
@@ -254,6 +260,17 @@ impl Fetcher {
             _ => return Err(Error::unexpected_reply()),
         }
         Ok(())
+    }
+
+    /// The files of which most is on its way, and how much that is.
+    pub fn in_flight(&self, limit: usize) -> Vec<(FileId, u64)> {
+        let bytes = |flights: &[(Piece, Flight)]| {
+            flights.iter().map(|(it, _)| it.range.end - it.range.start).sum()
+        };
+        let mut files = Vec::from_iter(self.ranges.lock().iter().map(|(id, it)| (*id, bytes(it))));
+        files.sort_by_key(|&(id, bytes): &(FileId, u64)| (Reverse(bytes), id));
+        files.truncate(limit);
+        files
     }
 
     /// How much of a file is worth fetching as soon as it is opened.

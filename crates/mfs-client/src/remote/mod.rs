@@ -31,7 +31,7 @@ pub use link::{Link, Reach, SILENCE_LIMIT};
 pub use lister::Lister;
 pub use pin_keeper::PinKeeper;
 pub use prefetcher::Prefetcher;
-pub use traffic::{Traffic, milliseconds};
+pub use traffic::{Calls, Traffic, milliseconds};
 pub use urgency::Urgency;
 
 use crate::cache::Cache;

@@ -11,8 +11,8 @@ use crate::disk::EntryRow;
 /// a program may remove entries as it reads them.
 pub type Cookie = u64;
 
-/// Those below are kept for `.` and `..`.
-const FIRST_COOKIE: Cookie = 3;
+/// Those below are kept for `.`, `..` and attached volumes.
+const FIRST_COOKIE: Cookie = 512;
 
 #[derive(Debug, Default)]
 pub struct Entries(BTreeMap<Cookie, Vec<(Name, EntryRow)>>);

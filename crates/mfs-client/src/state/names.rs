@@ -88,6 +88,7 @@ pub fn create(
         changed: now,
         sharing: Sharing::default(),
         groups: Vec::new(),
+        extended: Default::default(),
     };
     state.tree.insert(Node::new(attributes, Some(at.clone())));
     set_entry(state, at, Some(id), now)?;

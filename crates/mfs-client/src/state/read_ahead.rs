@@ -6,6 +6,9 @@ use std::ops::Range;
 /// be this far from where the last one ended.
 const SEQUENTIAL_SLACK_BYTES: u64 = 512 << 10;
 
+/// A transfer that is longer than this gives way to shorter ones.
+pub const BULK_BYTES: u64 = 1 << 20;
+
 /// The bounds that the link sets on read-ahead.
 #[derive(Clone, Copy, Debug)]
 pub struct Window {
@@ -25,6 +28,8 @@ pub struct ReadAhead {
 pub struct Advice {
     /// The read starts a run, so it is a new wait rather than more of a transfer.
     pub is_urgent: bool,
+    /// The run has gone on for longer than most files are.
+    pub is_bulk: bool,
     /// What to fetch beyond the read.
     pub ahead: Range<u64>,
 }
@@ -42,7 +47,8 @@ impl ReadAhead {
             self.run = read.clone();
             if read.start == 0 { window.initial_bytes } else { 0 }
         };
-        Advice { is_urgent: !continues, ahead: read.end..read.end + ahead_bytes }
+        let is_bulk = self.run.end - self.run.start > BULK_BYTES;
+        Advice { is_urgent: !continues, is_bulk, ahead: read.end..read.end + ahead_bytes }
     }
 }
 

@@ -40,6 +40,7 @@ fn file(id: u64, mode: u16) -> Attributes {
         accessed: time,
         changed: time,
         groups: Vec::new(),
+        extended: Default::default(),
         sharing: Default::default(),
     }
 }

@@ -76,6 +76,10 @@ impl Tree {
         self.cache_limit_bytes
     }
 
+    pub fn set_cache_limit(&mut self, limit_bytes: u64) {
+        self.cache_limit_bytes = limit_bytes;
+    }
+
     pub fn cache_clock(&self) -> u64 {
         self.cache_clock
     }
@@ -220,6 +224,10 @@ impl Tree {
             found.into_iter().for_each(|(name, row)| _ = entries.set(name, Some(row)));
             Resident::new(entries)
         });
+    }
+
+    pub fn has_open_files(&self) -> bool {
+        self.nodes.values().flat_map(|slot| &slot.value).any(|counted| counted.node.opens > 0)
     }
 
     /// How many nodes and entries are in memory.

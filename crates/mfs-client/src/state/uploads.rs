@@ -192,6 +192,12 @@ impl UploadQueue {
         self.uploads.values().map(|upload| upload.file).collect()
     }
 
+    /// Each upload's file and what is left of it, in the order saved.
+    pub fn oldest(&self) -> impl Iterator<Item = (FileId, u64)> {
+        let uploads = self.by_first_save.values().filter_map(|version| self.uploads.get(version));
+        uploads.map(|upload| (upload.file, upload.transfer.bytes_left()))
+    }
+
     pub fn bytes_left(&self) -> u64 {
         self.uploads.values().map(|upload| upload.transfer.bytes_left()).sum()
     }

@@ -10,15 +10,19 @@ pub mod options;
 mod start;
 pub mod status;
 mod sync;
+mod volumes;
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use mfs_proto::{
-    Attributes, CLOSE_UNMOUNTED, FileId, Kind, Place, Request, Response, Seen, Space, priority,
+    Attributes, CLOSE_UNMOUNTED, ExtendedName, FileId, Kind, Place, Request, Response, Seen, Space,
+    priority,
 };
 use parking_lot::Mutex;
+use rustix::fs::XattrFlags;
 use rustix::io::Errno;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
@@ -26,8 +30,9 @@ use tokio::time::{Instant, sleep, timeout};
 use self::freshness::{Attempt, BRIEF_WAIT};
 pub use self::options::Options;
 use self::options::{Consistency, Fsync, Writeback};
-pub use self::start::{StartError, start};
+pub use self::start::{Launch, StartError, start};
 pub use self::sync::{delivered, sync};
+pub use self::volumes::{Slot, Volumes};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
 use crate::remote::{Dialer, Fetcher, Link, Lister, Reach, wait_for_server};
@@ -35,7 +40,7 @@ use crate::state::files::{self, Access, Position};
 use crate::state::names::{self, DirectoryPage, NewAttributes};
 use crate::state::prefetch::hints;
 use crate::state::sharing::Invalidations;
-use crate::state::{Need, Node, State, Step, Stop, saves, sharing};
+use crate::state::{Need, Node, State, Step, Stop, extended, saves, sharing};
 
 /// A read in the middle of a version that is still arriving outwaits this much of a break.
 const WRITER_BREAK: Duration = Duration::from_secs(3);
@@ -111,6 +116,16 @@ impl Volume {
         self.run(|state| files::open(state, id, Access::Write)).await?;
         let resized = self.run(|state| names::set_attributes(state, id, new)).await;
         self.update(|state| files::release(state, id, Access::Write)).await.and(resized)
+    }
+
+    pub async fn set_extended(
+        &self,
+        id: FileId,
+        name: ExtendedName,
+        value: Option<Bytes>,
+        flags: XattrFlags,
+    ) -> Result<()> {
+        self.update(|state| extended::set(state, id, &name, value.as_ref(), flags)).await
     }
 
     pub async fn open(&self, id: FileId, access: Access) -> Result<()> {
@@ -192,10 +207,12 @@ impl Volume {
 
     /// Stops all work, and leaves what is unsent durable for the next mount.
     pub async fn stop(&self) -> Result<()> {
+        let mut background = std::mem::take(&mut *self.background.lock());
+        // First, or the session would take its own end for an outage.
+        background.abort_all();
         if self.cache.with(|state| state.log.len() == 0) {
             self.link.close(CLOSE_UNMOUNTED);
         }
-        let mut background = std::mem::take(&mut *self.background.lock());
         background.shutdown().await;
         let (saved, ()) = tokio::join!(self.cache.checkpoint(), self.dialer.hang_up());
         saved

@@ -4,6 +4,7 @@ use bytesize::ByteSize;
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
+use crate::fuse::Flags;
 use crate::state::prefetch;
 use crate::state::sharing::Policy;
 
@@ -28,6 +29,8 @@ pub struct Options {
     /// Whether what you wait for goes before writeback; off is for comparison
     #[arg(long, value_enum, default_value_t)]
     pub priorities: Switch,
+    #[command(flatten)]
+    pub flags: Flags,
     #[command(flatten)]
     pub policy: Policy,
 }

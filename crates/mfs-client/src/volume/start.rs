@@ -42,10 +42,20 @@ pub enum StartError {
     Other(#[from] Error),
 }
 
+#[derive(Debug)]
+#[cfg_attr(test, derive(Default))]
+pub struct Launch<'a> {
+    pub ticket: Option<Ticket>,
+    /// Where the server is now, if not where it was.
+    pub address: Option<String>,
+    pub options: Options,
+    /// The mount's root, if this volume is attached to it.
+    pub root: Option<&'a Volume>,
+}
+
 pub async fn start(
     directory: &StateDirectory,
-    ticket: Option<Ticket>,
-    options: Options,
+    Launch { ticket, address, options, root }: Launch<'_>,
 ) -> Result<Arc<Volume>, StartError> {
     let cache = Cache::open(directory, options.cache_limit_bytes).await?;
     let profile = cache.with(|state| state.profile().clone());
@@ -53,10 +63,13 @@ pub async fn start(
     let (address, key, secret) = match (ticket, known_key) {
         (Some(ticket), Some(key)) if ticket.server_key != key => Err(StartError::OtherServer)?,
         (Some(ticket), _) => (ticket.address, ticket.server_key, Some(ticket.secret)),
-        (None, Some(key)) => (profile.address, key, None),
+        (None, Some(key)) => (address.unwrap_or(profile.address), key, None),
         (None, None) => Err(StartError::NoTicket)?,
     };
-    let dialer = Arc::new(Dialer::new(&directory.identity()?, address, key, secret)?);
+    // A mount does not wait for the servers that were attached to it before.
+    let is_awaited = root.is_none() || secret.is_some();
+    let neighbour = root.map(|root| &*root.dialer);
+    let dialer = Arc::new(Dialer::new(&directory.identity()?, address, key, secret, neighbour)?);
     let link = Arc::new(Link::new(options.priorities == Switch::On));
     cache.with(|it| (it.haste.policy, it.prefetch.policy) = (options.policy, options.prefetch));
     let fetcher = Fetcher::new(cache.clone(), link.clone());
@@ -75,11 +88,15 @@ pub async fn start(
     background.spawn(Prefetcher(remote.clone()).run());
     background.spawn(PinKeeper(remote).run());
 
-    let patience = if known_key.is_some() { LATER_CONTACT_TIME } else { FIRST_CONTACT_TIME };
+    let patience = match known_key {
+        None => FIRST_CONTACT_TIME,
+        Some(_) if is_awaited => LATER_CONTACT_TIME,
+        Some(_) => Duration::ZERO,
+    };
     match timeout(patience, link.connection()).await {
-        Ok(connection) => _ = connection?,
-        Err(_) if known_key.is_some() => {}
-        Err(_) => {
+        Ok(connection) if is_awaited => _ = connection?,
+        _ if known_key.is_some() => {}
+        _ => {
             let cause = link.trouble().unwrap_or_else(|| "no answer".into());
             return Err(StartError::Unreachable { address: dialer.address.clone(), cause });
         }

@@ -4,7 +4,6 @@ use mfs_proto::{FileId, Name, Notice, Rule};
 use serde::{Deserialize, Serialize};
 
 use super::{Volume, offline};
-use crate::cache::Cache;
 use crate::error::Result;
 use crate::remote::{Link, Reach, Traffic, milliseconds};
 use crate::state::conflicts::{self, Unsettled};
@@ -13,6 +12,7 @@ use crate::state::{State, Step, prefetch, sharing};
 
 /// More refused files than this are counted as unsent but not named.
 const MAX_NAMED_FAILURES: usize = 100;
+const MAX_NAMED_TRANSFERS: usize = 10;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -23,6 +23,12 @@ pub struct Status {
     pub read_only: bool,
     pub link: LinkStatus,
     pub unsent: Unsent,
+    /// For the unsent bytes, at the link's present rate.
+    pub seconds_left: Option<u64>,
+    /// The oldest unsent files, with what is left of each.
+    pub uploads: Vec<Transfer>,
+    /// Files that are being fetched, with what has been asked for.
+    pub downloads: Vec<Transfer>,
     pub cache: CacheUse,
     pub conflicts: Vec<Conflict>,
     pub errors: Vec<Problem>,
@@ -34,6 +40,12 @@ pub struct Status {
     pub pin_failure: Option<String>,
     /// The file or directory that was asked about.
     pub path: Option<PathStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Transfer {
+    pub path: String,
+    pub bytes: u64,
 }
 
 /// The versions that have been delivered, and the sum of their times from save to receipt.
@@ -142,12 +154,28 @@ impl Unsent {
     }
 }
 
+impl std::iter::Sum for Unsent {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |sum, part| Self {
+            updates: sum.updates + part.updates,
+            files: sum.files + part.files,
+            bytes: sum.bytes + part.bytes,
+            open_files: sum.open_files + part.open_files,
+        })
+    }
+}
+
 impl Status {
-    pub async fn of(cache: &Cache, link: &Link) -> Result<Self> {
-        cache.run(|state| Self::gather(state, link)).await
+    pub async fn of(volume: &Volume) -> Result<Self> {
+        let fetching = volume.fetcher.in_flight(MAX_NAMED_TRANSFERS);
+        volume.cache.run(|state| Self::gather(state, volume, &fetching)).await
     }
 
-    fn gather(state: &State, link: &Link) -> Step<Self> {
+    fn gather(state: &State, volume: &Volume, fetching: &[(FileId, u64)]) -> Step<Self> {
+        let link = &volume.link;
+        let transfer = |(id, bytes)| Ok(Transfer { path: show_path(&state.tree.path(id)?), bytes });
+        let rate = link.estimate().filter(|_| matches!(link.reach(), Reach::Connected));
+        let rate = rate.map(|it| it.send_bytes_per_second.max(1) as f64 * link.gains().sending);
         let mut errors = Vec::new();
         let mut error = |path: Option<&[Name]>, cause: &dyn ToString| {
             errors.push(Problem { path: path.map(show_path), cause: cause.to_string() });
@@ -172,9 +200,17 @@ impl Status {
             read_only: profile.read_only,
             link: LinkStatus::of(link),
             unsent: Unsent::of(state),
+            seconds_left: rate.map(|rate| (state.uploads.bytes_left() as f64 / rate).ceil() as u64),
+            uploads: state
+                .uploads
+                .oldest()
+                .take(MAX_NAMED_TRANSFERS)
+                .map(transfer)
+                .collect::<Step<_>>()?,
+            downloads: fetching.iter().copied().map(transfer).collect::<Step<_>>()?,
             cache: CacheUse {
                 bytes: state.tree.cache_bytes(),
-                limit_bytes: state.tree.cache_limit_bytes(),
+                limit_bytes: volume.options.cache_limit_bytes,
             },
             conflicts: conflicts::list(state)?.into_iter().map(shown).collect(),
             errors,

@@ -43,7 +43,7 @@ fn bytes_inode_numbers_and_times_last_through_writeback_and_restarts() {
 #[test]
 fn the_least_recently_used_files_make_way() {
     let rig = serving_files(8);
-    let laptop = rig.mount_with("laptop", &["--cache-size", "3500KiB"]);
+    let laptop = rig.mount_with("laptop", &["--cache-size", "3500KiB", "--prefetch=off"]);
     for index in 1..8 {
         assert_eq!(is_fetched(&laptop, 0), index == 1);
         assert!(is_fetched(&laptop, index));

@@ -69,7 +69,8 @@ fn each_mistake_with_mfs_gets_its_cause_and_the_next_step() {
         (&["mount", ticket, "missing"][..], "No such file or directory"),
         (&["mount", ticket, "file"], "not a directory"),
         (&["mount", ticket], "mount point is missing"),
-        (&["mount", "host:/srv", "laptop"], "not a ticket"),
+        (&["mount", "nonsense", "laptop"], "not a ticket"),
+        (&["mount", "a host:/srv", "laptop"], "not [USER@]HOST"),
         (&["mount", &ticket[..60], "laptop"], "cut short"),
         (&["mount", "laptop"], "no ticket"),
         (&["mount", ticket, "laptop", "--state", "mounted-state"], "another mount is using it"),
@@ -126,4 +127,35 @@ fn each_mistake_with_mfs_server_gets_its_cause_and_the_next_step() {
         assert_complains(run(&mut command), cause);
     }
     assert_eq!(rig.sh("ls -A"), "");
+}
+
+#[test]
+fn status_top_and_sync_say_what_is_unsent_and_print_any_name_safely() {
+    let rig = Rig::new();
+    let laptop = rig.mount("laptop");
+    laptop.link.slow_to(50 << 10);
+    laptop.sh(r"head -c 3M /dev/urandom > $'a\e[2J\n\xff'");
+    assert_complains(laptop.mfs(&["sync", "--timeout", "0.5"]), "time is up; still to go: 1 file");
+    let status = stdout_of(laptop.mfs(&["status"]));
+    let headline = status.lines().next().unwrap();
+    assert!(
+        headline.starts_with("Safe on this machine") && headline.ends_with("to go."),
+        "{status}"
+    );
+    let top = stdout_of(laptop.mfs(&["top", "-n2"]));
+    assert!(
+        top.lines().any(|line| line.starts_with("store private") && line.contains("KiB/s")),
+        "{top}"
+    );
+    for text in [status, top] {
+        assert!(text.contains(r"[2J\n") && !text.contains('\x1b'), "{text}");
+    }
+    // Other tests' mounts come and go meanwhile, so this may report a failure too.
+    let all = run(Command::new(MFS).args(["status", "--json"])).stdout;
+    let all: Vec<serde_json::Value> = serde_json::from_slice(&all).unwrap();
+    assert!(
+        all.iter()
+            .any(|it| it["mountpoint"] == laptop.mount.to_str().unwrap()
+                && it["unsent"]["files"] == 1)
+    );
 }

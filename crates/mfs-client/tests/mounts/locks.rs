@@ -150,6 +150,7 @@ fn a_lock_lapses_with_its_lease_and_what_was_written_under_it_becomes_a_conflict
     let (amber, blue) = (rig.mount("amber"), rig.mount("blue"));
     let held = open(&amber, "doc");
     held.lock().unwrap();
+    amber.sh("cat doc");
     amber.link.cut();
     held.write_all_at(b"a", 0).unwrap();
     assert!(open(&blue, "doc").try_lock().is_err());

@@ -6,10 +6,12 @@
 
 mod access;
 mod accidents;
+mod attached;
 mod cache;
 mod commands;
 mod conflicts;
 mod consistency;
+mod conventions;
 mod crashes;
 mod deltas;
 mod direct_edits;
@@ -25,5 +27,6 @@ mod prefetch;
 mod programs;
 mod rig;
 mod sharing;
+mod ssh;
 mod traces;
 mod writeback;

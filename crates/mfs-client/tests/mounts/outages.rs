@@ -14,7 +14,7 @@ use crate::rig::{Rig, errno, eventually, is_root, noise, server_program};
 fn work_goes_on_while_the_server_is_stopped_and_arrives_afterwards() {
     let rig =
         Rig::serving("echo cached > read; echo old > edit; echo x > remove; echo far > uncached");
-    let laptop = rig.mount("laptop");
+    let laptop = rig.mount_with("laptop", &["--prefetch=off"]);
     laptop.sh("cat read edit");
 
     rig.signal_server(Signal::STOP);

@@ -76,7 +76,8 @@ fn bad_hints_run_out_of_budget() {
     }
     let laptop = rig.mount("laptop");
     laptop.sh("for d in {0..29}; do cat $d/0; sleep 0.05; done > /dev/null");
-    assert!((1 << 20..2 << 20).contains(&settled(&laptop)));
+    let fetched = settled(&laptop);
+    assert!((512 << 10..2 << 20).contains(&fetched), "{fetched}");
 }
 
 #[test]

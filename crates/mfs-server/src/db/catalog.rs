@@ -1,6 +1,7 @@
 //! The name space's records, behind a write-back cache that makes a batch cost a few statements.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::ops::Bound;
 
 use bytes::Bytes;
 use mfs_proto::{ClientId, FileId, JournalNumber, Name, Place, Seen, Sequence, Version, encode};
@@ -30,6 +31,8 @@ struct Cache {
     progress: Rows<Progress>,
     aliases: Rows<Seen>,
     uses: Rows<Usage>,
+    /// For some directories, the names of all slots that hold anything, and perhaps of others.
+    names: HashMap<FileId, BTreeSet<Name>>,
     /// The file that last had each inode.
     inodes: HashMap<Inode, Option<FileId>>,
     promises: HashMap<FileId, Vec<ClientId>>,
@@ -161,6 +164,33 @@ impl Catalog {
 
     pub(crate) fn put_slot(&mut self, place: &Place, slot: Slot) {
         self.cache.slots.put(place.clone(), Some(slot));
+        self.cache.names.entry(place.directory).and_modify(|it| _ = it.insert(place.name.clone()));
+    }
+
+    /// Records that a directory is new, to save asking about its slots and promises.
+    pub(crate) fn learn_new_directory(&mut self, id: FileId) {
+        self.cache.names.insert(id, BTreeSet::new());
+        self.cache.promises.insert(id, Vec::new());
+    }
+
+    /// The first slots after a name that pass a test, if the directory's names are all cached.
+    fn cached_slots(
+        &mut self,
+        (directory, after): (FileId, Option<&Name>),
+        limit: usize,
+        is_wanted: fn(&Slot) -> bool,
+    ) -> Option<Result<Vec<(Place, Slot)>>> {
+        let Self { db, cache: Cache { names, slots, .. } } = self;
+        let start = after.map_or(Bound::Unbounded, Bound::Excluded);
+        let names = names.get(&directory)?.range::<Name, _>((start, Bound::Unbounded));
+        let slot = |name: &Name| {
+            let place = Place { directory, name: name.clone() };
+            slots
+                .get(db, &place)
+                .map(|slot| slot.filter(is_wanted).map(|it| (place, it)))
+                .transpose()
+        };
+        Some(names.filter_map(slot).take(limit).collect())
     }
 
     /// Records that a place is missing from [`Self::slots`], to save asking about it.
@@ -170,11 +200,19 @@ impl Catalog {
 
     /// Every slot of a directory.
     pub(crate) fn slots(&mut self, directory: FileId) -> Result<Vec<(Place, Slot)>> {
+        if let Some(slots) =
+            self.cached_slots((directory, None), usize::MAX, |it| *it != Slot::default())
+        {
+            return slots;
+        }
         self.cache.slots.write(&mut self.db)?;
         let sql = "SELECT directory, name, slots.record, files.record
             FROM slots LEFT JOIN files ON id = shown WHERE directory = ?";
         let rows = self.db.rows(query(sql).bind(directory.0 as i64))?;
-        rows.iter().map(|row| self.learn_slot_and_file(row)).collect()
+        let slots: Vec<_> =
+            rows.iter().map(|row| self.learn_slot_and_file(row)).collect::<Result<_>>()?;
+        self.cache.names.insert(directory, slots.iter().map(|(at, _)| at.name.clone()).collect());
+        Ok(slots)
     }
 
     /// The first slots that clients see after a name.
@@ -184,6 +222,9 @@ impl Catalog {
         after: Option<&Name>,
         limit: usize,
     ) -> Result<Vec<(Place, Slot)>> {
+        if let Some(slots) = self.cached_slots((directory, after), limit, |it| it.shown.is_some()) {
+            return slots;
+        }
         self.cache.slots.write(&mut self.db)?;
         let sql = "SELECT directory, name, slots.record, files.record
             FROM slots LEFT JOIN files ON id = shown

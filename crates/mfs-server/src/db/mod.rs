@@ -29,6 +29,9 @@ const FILE_NAME: &str = "state.db";
 /// A command waits this long for the server's transaction, which may be reading a huge directory.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// The first reading of a large directory changes pages all over the index of inodes.
+const CACHE_KIBIBYTES: u32 = 32 << 10;
+
 type Statement<'a> = Query<'a, Sqlite, SqliteArguments>;
 
 /// A single value that the database keeps.
@@ -73,6 +76,7 @@ impl Db {
             .create_if_missing(true)
             .journal_mode(SqliteJournalMode::Wal)
             .synchronous(SqliteSynchronous::Full)
+            .pragma("cache_size", format!("-{CACHE_KIBIBYTES}"))
             .busy_timeout(BUSY_TIMEOUT)
             .disable_statement_logging();
         let mut connection = block_on(options.connect()).map_err(|e| unusable(e.to_string()))?;

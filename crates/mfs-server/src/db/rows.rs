@@ -18,6 +18,9 @@ use crate::usage::Usage;
 /// Each statement costs a trip to SQLite's thread. This many rows stay under its 32,766 parameters.
 pub(super) const ROWS_PER_STATEMENT: usize = 1024;
 
+/// Preparing an insertion takes as long as running it, so they come in a few sizes that are kept.
+const PREPARED_SIZES: [usize; 6] = [512, 128, 32, 8, 2, 1];
+
 type Values<'a> = Separated<'a, Sqlite, &'static str>;
 
 /// A record, and the table that holds it. Key columns come first, and `record` last.
@@ -102,10 +105,14 @@ pub(super) fn insert<T>(
     rows: &[T],
     bind: impl Fn(&T, &mut Values<'_>),
 ) -> Result<()> {
-    for rows in rows.chunks(ROWS_PER_STATEMENT) {
+    let mut rest = rows;
+    while let Some((rows, more)) =
+        PREPARED_SIZES.iter().find_map(|size| rest.split_at_checked(*size))
+    {
+        rest = more;
         let mut sql = QueryBuilder::new(format!("REPLACE INTO {table} "));
         sql.push_values(rows, |mut values, row| bind(row, &mut values));
-        db.write(sql.build().persistent(false))?;
+        db.write(sql.build())?;
     }
     Ok(())
 }

@@ -4,18 +4,14 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 
-use mfs_proto::{Name, Timestamp};
+use mfs_proto::{Extended, Name, Timestamp};
 use rustix::fs::{
-    AtFlags, Gid, Mode, OFlags, RenameFlags, Uid, XattrFlags, fchown, fgetxattr, flistxattr,
-    fsetxattr, openat, renameat_with, unlinkat,
+    AtFlags, Gid, Mode, OFlags, RenameFlags, Uid, fchown, openat, renameat_with, unlinkat,
 };
 use serde::{Deserialize, Serialize};
 
 use super::step::{dress, link};
-use super::{Disk, DiskPath, Loan, Outcome, Stamp, Stat, is_absence};
-
-/// Linux's limit on the list of a file's extended attributes, and on each one's value.
-const MAX_XATTR_BYTES: usize = 64 << 10;
+use super::{Disk, DiskPath, Loan, Outcome, Stamp, Stat, extended, is_absence};
 
 /// A whole version on its way to its names.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,6 +40,7 @@ impl Disk {
         &self,
         blank: &File,
         replaces: Option<&[Name]>,
+        attributes: &Extended,
         mode: u16,
         times: [Timestamp; 2],
     ) -> io::Result<Stat> {
@@ -52,7 +49,11 @@ impl Disk {
                 (Uid::from_raw(old.found.owner.0), Gid::from_raw(old.found.owner.1));
             let _ = fchown(blank, Some(user), Some(group))
                 .or_else(|_| fchown(blank, None, Some(group)));
-            copy_xattrs(&old.file, blank);
+            extended::copy(&old.file, blank);
+        }
+        for (name, value) in attributes.iter() {
+            // A disk that cannot hold them must still take the bytes.
+            _ = extended::set(blank, name, Some(value));
         }
         dress(blank, Some(mode), Some(times))?;
         self.stat_of(blank)?.ok_or(ErrorKind::NotFound.into())
@@ -125,21 +126,6 @@ impl Disk {
                 }
                 Ok(Outcome::Overtaken)
             }
-        }
-    }
-}
-
-fn copy_xattrs(from: &File, to: &File) {
-    let mut names = vec![0; MAX_XATTR_BYTES];
-    let Ok(length @ 1..) = flistxattr(from, &mut names[..]) else { return };
-    let mut value = vec![0; MAX_XATTR_BYTES];
-    // Like a setuid bit, a capability must not pass to bytes that a client chose.
-    let is_carried = |name: &&[u8]| !name.is_empty() && *name != b"security.capability";
-    for name in names[..length].split(|byte| *byte == 0).filter(is_carried) {
-        let copied = fgetxattr(from, name, &mut value[..])
-            .and_then(|length| fsetxattr(to, name, &value[..length], XattrFlags::empty()));
-        if let Err(error) = copied {
-            tracing::debug!(%error, name = %name.escape_ascii(), "cannot keep an attribute");
         }
     }
 }

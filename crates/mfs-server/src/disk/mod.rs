@@ -3,6 +3,7 @@
 //! A path is a list of checked names, opened one at a time from the root without following
 //! symlinks, so nothing outside can be reached.
 
+mod extended;
 mod install;
 mod reader;
 mod stat;
@@ -149,8 +150,19 @@ impl Disk {
         Loan::if_denied(|loan| {
             let directory = self.pin(directory, loan)?;
             loan.borrow(directory.as_fd(), Mode::XUSR)?;
-            names.iter().map(|name| self.stat_in(&directory, name)).collect()
+            names.iter().map(|name| self.look_at(&directory, name.as_os_str().as_ref())).collect()
         })
+    }
+
+    /// The same for the served directory itself.
+    pub(crate) fn look_at_root(&self) -> io::Result<Option<Stat>> {
+        let extended = extended::read(&self.root, Path::new("."));
+        Ok(self.stat(&[])?.map(|stat| Stat { extended, ..stat }))
+    }
+
+    fn look_at(&self, directory: &OwnedFd, name: &Path) -> io::Result<Option<Stat>> {
+        let stat = Stat::read(directory, name, self.device)?;
+        Ok(stat.map(|stat| Stat { extended: extended::read(directory, name), ..stat }))
     }
 
     /// Opens a regular file, if that is what is there.

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use mfs_proto::ContentHash;
+use mfs_proto::{ContentHash, ContentHasher};
 
 use super::Stat;
 use crate::sparse;
@@ -45,7 +45,9 @@ impl Reader {
     }
 
     pub(crate) fn hash(&self) -> io::Result<Option<ContentHash>> {
-        self.if_unchanged(sparse::hash(&self.file, self.size(), |_, _| Ok(())))
+        let mut hasher = ContentHasher::default();
+        let hashed = sparse::hash(&self.file, 0..self.size(), &mut hasher, |_, _| Ok(()));
+        self.if_unchanged(hashed.map(|()| hasher.finish()))
     }
 
     pub(crate) fn if_unchanged<T>(&self, outcome: io::Result<T>) -> io::Result<Option<T>> {

@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 
-use mfs_proto::{Kind, LinkTarget, Timestamp};
+use mfs_proto::{Extended, Kind, LinkTarget, Timestamp};
 use rustix::fs::{AtFlags, FileType, StatxFlags, StatxTimestamp, makedev, readlinkat, statx};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
@@ -37,6 +37,8 @@ pub(crate) struct Stat {
     pub(crate) accessed: Timestamp,
     pub(crate) modified: Timestamp,
     pub(crate) changed: Timestamp,
+    /// Read only by a look at its directory.
+    pub(crate) extended: Extended,
 }
 
 impl Stat {
@@ -74,6 +76,7 @@ impl Stat {
             accessed: time(raw.stx_atime),
             modified: time(raw.stx_mtime),
             changed: time(raw.stx_ctime),
+            extended: Extended::default(),
         }))
     }
 

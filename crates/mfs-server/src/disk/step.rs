@@ -3,14 +3,15 @@
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 
-use mfs_proto::{Kind, LinkTarget, Name, Timestamp};
+use bytes::Bytes;
+use mfs_proto::{ExtendedName, Kind, LinkTarget, Name, Timestamp};
 use rustix::fs::{
     AtFlags, CWD, Mode, RenameFlags, Timespec, Timestamps, chmod, linkat, mkdirat, renameat_with,
     symlinkat, unlinkat, utimensat,
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Disk, DiskPath, Loan, Stamp, Stat, by_descriptor, is_absence};
+use super::{Disk, DiskPath, Loan, Stamp, Stat, by_descriptor, extended, is_absence};
 
 /// One change. It says what it expects to find and otherwise does nothing, so it harms neither a
 /// direct edit nor its own earlier result.
@@ -40,6 +41,13 @@ pub(crate) enum Step {
         mode: Option<u16>,
         times: Option<[Timestamp; 2]>,
     },
+    /// Sets or removes an extended attribute.
+    Label {
+        path: DiskPath,
+        file: Stamp,
+        name: ExtendedName,
+        value: Option<Bytes>,
+    },
 }
 
 /// What became of a change that met no error.
@@ -58,7 +66,7 @@ impl Step {
         match self {
             Self::MakeDirectory(path) | Self::MakeSymlink(path, _) => path,
             Self::Link { to, .. } | Self::Move { to, .. } => to,
-            Self::Remove { path, .. } | Self::Dress { path, .. } => path,
+            Self::Remove { path, .. } | Self::Dress { path, .. } | Self::Label { path, .. } => path,
         }
     }
 }
@@ -101,6 +109,11 @@ impl Disk {
                     Some(_) => unlinkat(parent, name.as_os_str(), AtFlags::empty())?,
                     None => {}
                 }
+            }
+            Step::Label { path, file, name, value } => {
+                let (pinned, _) = self.expect(path, loan, |stat| file.is_same_file(stat))?;
+                loan.borrow(pinned.as_fd(), Mode::WUSR)?;
+                extended::set(&pinned, name, value.as_deref())?;
             }
             Step::Dress { path, file, mode, times } => {
                 let redone = Stamp { modified: times.map_or(file.modified, |[_, to]| to), ..*file };

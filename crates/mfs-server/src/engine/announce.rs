@@ -1,4 +1,4 @@
-//! Applies a run of a client's log, in as few groups as is safe.
+//! Applies runs of clients' logs, in as few groups as is safe.
 
 use std::collections::HashSet;
 
@@ -9,14 +9,20 @@ use crate::error::Result;
 use crate::records::File;
 use crate::tree::{Tree, apply, conflict, debts};
 
-pub(crate) fn announce(
-    engine: &mut Engine,
-    client: ClientId,
-    read_only: bool,
-    announcements: &[Announcement],
-) -> Result<()> {
+/// Entries of one client's log that follow on from what has been applied.
+pub(crate) struct Run {
+    pub(crate) client: ClientId,
+    pub(crate) read_only: bool,
+    pub(crate) announcements: Vec<Announcement>,
+}
+
+pub(crate) fn announce(engine: &mut Engine, runs: Vec<Run>) -> Result<Vec<()>> {
+    runs.into_iter().map(|run| apply_run(engine, run)).collect()
+}
+
+fn apply_run(engine: &mut Engine, Run { client, read_only, announcements }: Run) -> Result<()> {
     let mut fresh = HashSet::new();
-    for announcement @ Announcement { sequence, update, .. } in announcements {
+    for announcement @ Announcement { sequence, update, .. } in &announcements {
         let volume = &mut engine.volume;
         if *sequence <= volume.tree.catalog.progress(client)?.applied {
             continue;
@@ -49,7 +55,9 @@ fn unlinked(update: &Update) -> Option<&Unlinked> {
 /// The existing files that an update names.
 fn subjects(tree: &mut Tree, client: ClientId, update: &Update) -> Result<Vec<File>> {
     let main = match update {
-        Update::Link { file, .. } | Update::SetAttributes { file, .. } => Some(*file),
+        Update::Link { file, .. }
+        | Update::SetAttributes { file, .. }
+        | Update::SetExtended { file, .. } => Some(*file),
         Update::Rename { moved, .. } => Some(*moved),
         Update::Write { base, .. } => Some(*base),
         Update::Create { .. } | Update::Remove { .. } | Update::SetSharing { .. } => None,

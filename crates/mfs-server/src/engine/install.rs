@@ -6,8 +6,8 @@ use std::fs::File as Blank;
 
 use mfs_proto::{Failure, FileId, Place};
 
-use super::Volume;
 use super::volume::Failures;
+use super::{Engine, Volume};
 use crate::disk::Landing;
 use crate::error::{Fault, Result, failure};
 use crate::records::{Debt, File, Owed};
@@ -53,7 +53,17 @@ pub(crate) fn blanks(volume: &mut Volume, versions: Vec<Owed>) -> Result<Vec<Sta
 
 /// Puts filled blanks in place. One that is still owed has lost a race with a direct edit, and
 /// now has another place to try.
-pub(crate) fn land(volume: &mut Volume, filled: Vec<(Owed, Blank)>) -> Result<Vec<Standing<()>>> {
+pub(crate) fn land(
+    engine: &mut Engine,
+    requests: Vec<Vec<(Owed, Blank)>>,
+) -> Result<Vec<Vec<Standing<()>>>> {
+    let counts = Vec::from_iter(requests.iter().map(Vec::len));
+    let mut standings =
+        land_all(&mut engine.volume, requests.into_iter().flatten().collect())?.into_iter();
+    Ok(counts.into_iter().map(|count| standings.by_ref().take(count).collect()).collect())
+}
+
+fn land_all(volume: &mut Volume, filled: Vec<(Owed, Blank)>) -> Result<Vec<Standing<()>>> {
     let versions = Vec::from_iter(filled.iter().map(|(owed, _)| *owed));
     let mut failures = prepare_directories(volume, &versions)?;
     // Of several versions of one file, the newest settles the rest.
@@ -97,7 +107,8 @@ fn plan_arrival(
     }
     let replaces = targets.iter().find_map(|(path, expected)| expected.map(|_| &path[..]));
     let times = [file.accessed, debts::whole_content(&file, debt).modified];
-    let stamp = match volume.disk.finish_blank(blank, replaces, file.mode.0, times) {
+    let stamp = match volume.disk.finish_blank(blank, replaces, &file.extended, file.mode.0, times)
+    {
         Ok(stat) => stat.stamp(),
         Err(error) => return Ok(Err(failure(&error))),
     };

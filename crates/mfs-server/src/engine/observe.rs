@@ -91,7 +91,7 @@ impl Round<'_> {
             let Some(file) = self.tree.catalog.find(directory)? else { continue };
             file.stored_at().iter().for_each(|place| survey.place(place));
             if directory == FileId::ROOT
-                && let Some(stat) = self.disk.stat(&[])?
+                && let Some(stat) = self.disk.look_at_root()?
             {
                 self.refresh(&file, &stat, false)?;
             }
@@ -246,7 +246,10 @@ impl Round<'_> {
             }
             None => {
                 let id = self.tree.fresh_id()?;
-                self.notes.new_directories.extend((stat.kind == Kind::Directory).then_some(id));
+                if stat.kind == Kind::Directory {
+                    self.notes.new_directories.push(id);
+                    self.tree.catalog.learn_new_directory(id);
+                }
                 self.tree.catalog.put_file(found_file(id, stat));
                 id
             }
@@ -273,7 +276,7 @@ impl Round<'_> {
     fn refresh(&mut self, file: &File, stat: &Stat, is_explained: bool) -> Result<()> {
         let (old, id) = (layout::stamp(file)?, file.id);
         let was_written = self.notes.written.remove(&id);
-        if old == stat.stamp() && !was_written {
+        if old == stat.stamp() && !was_written && file.extended == stat.extended {
             return Ok(());
         }
         self.notes.progressed |= old.inode.is_none();
@@ -289,6 +292,7 @@ impl Round<'_> {
         self.tree.edit(id, |file| {
             let Some(body) = &mut file.body else { return };
             body.stamp = stat.stamp();
+            file.extended.clone_from(&stat.extended);
             if edited || redated {
                 let version = if edited { Version::fresh() } else { Version::NONE };
                 body.content = Content { version, size: stat.size, modified: stat.modified };
@@ -388,7 +392,7 @@ pub(crate) fn found_file(id: FileId, stat: &Stat) -> File {
     let mut file = File::new(id, stat.kind.clone(), stat.mode.into(), stat.changed);
     let version = if stat.kind == Kind::File { Version::fresh() } else { Version::NONE };
     file.content = Content { version, size: stat.size, modified: stat.modified };
-    file.accessed = stat.accessed;
+    (file.accessed, file.extended) = (stat.accessed, stat.extended.clone());
     file.body = Some(Body { stamp: stat.stamp(), content: file.content, places: Vec::new() });
     file
 }

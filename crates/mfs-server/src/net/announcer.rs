@@ -1,12 +1,14 @@
 //! Puts a client's batches of announcements back in order, and applies together those that have
 //! arrived together.
 
+use std::sync::Arc;
+
 use mfs_proto::limits::MAX_BATCH_ITEMS;
 use mfs_proto::{Announcement, ClientId, Failure, Sequence};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::session_ended;
-use crate::engine::{Handle, Status, announce};
+use super::{Shared, session_ended};
+use crate::engine::{Run, Status};
 use crate::error::invalid;
 
 /// Batches on their way to the task. Others wait in their requests, which ATP bounds.
@@ -31,13 +33,13 @@ struct Batch {
 impl Announcer {
     /// Also gives the task that does the work.
     pub(super) fn new(
-        engine: &Handle,
+        shared: &Arc<Shared>,
         client: ClientId,
         read_only: bool,
         status: &watch::Receiver<Status>,
     ) -> (Self, impl Future<Output = ()> + use<>) {
         let (sender, mut queue) = mpsc::channel::<Batch>(MAX_QUEUED);
-        let (engine, mut status) = (engine.clone(), status.clone());
+        let (shared, mut status) = (Arc::clone(shared), status.clone());
         let task = async move {
             let mut waiting: Vec<Batch> = Vec::new();
             loop {
@@ -53,8 +55,8 @@ impl Announcer {
                         else => return,
                     }
                 }
-                let job = move |engine: &mut _| announce(engine, client, read_only, &group);
-                let outcome = engine.run_for(client, job).await;
+                let run = Run { client, read_only, announcements: group };
+                let outcome = shared.engine.run_in(&shared.announcements, client, run).await;
                 answers.into_iter().for_each(|done| drop(done.send(outcome.clone())));
             }
         };

@@ -21,8 +21,9 @@ use tokio::sync::Semaphore;
 
 pub(crate) use session::serve;
 
-use crate::engine::Handle;
+use crate::engine::{Batch, Handle, Run, announce};
 use crate::error::failure;
+use crate::metrics::Metrics;
 use crate::staging::Staging;
 use locks::Locks;
 use peer::Peer;
@@ -37,6 +38,8 @@ const MAX_READS: usize = 32;
 /// What all sessions share.
 pub(crate) struct Shared {
     engine: Handle,
+    pub(crate) metrics: Arc<Metrics>,
+    announcements: Arc<Batch<Run, ()>>,
     uploads: Uploads,
     locks: Locks,
     peers: Mutex<HashMap<ClientId, Arc<Peer>>>,
@@ -48,6 +51,8 @@ impl Shared {
     pub(crate) fn new(engine: Handle, staging: Staging, token_holders: BTreeSet<ClientId>) -> Self {
         Self {
             engine,
+            metrics: Metrics::new(),
+            announcements: Batch::new(announce),
             uploads: Uploads::new(staging),
             locks: Locks::new(token_holders),
             peers: Mutex::default(),

@@ -11,7 +11,7 @@ use mfs_proto::{
     Refusal, Request, Response, Sequence, decode, encode, priority,
 };
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tracing::Instrument;
 
 use super::announcer::Announcer;
@@ -20,6 +20,7 @@ use super::peer::Peer;
 use super::{Shared, fetch, locks, offer, prefetch, session_ended, upload};
 use crate::engine::{Admitted, Engine, Status, admit, read};
 use crate::error::invalid;
+use crate::metrics;
 use crate::tree::{feed, groups};
 
 /// How long a stranger may take to say hello, and likewise to read a refusal.
@@ -33,10 +34,11 @@ pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     let span = tracing::info_span!("session", client = welcome.name);
     let (client, read_only, told) = (welcome.client, welcome.read_only, welcome.changes.through);
     let (peer, codec) = (Peer::new(connection.clone()), Codec::new(connection.clone()));
-    let (announcer, announcing) = Announcer::new(&shared.engine, client, read_only, &status);
+    let (announcer, announcing) = Announcer::new(&shared, client, read_only, &status);
     let session =
         Arc::new(Session { shared, connection, client, read_only, status, peer, codec, announcer });
     session.shared.peers.lock().insert(client, Arc::clone(&session.peer));
+    session.shared.metrics.clients.inc();
     session.connection.set_max_message_bytes(MAX_MESSAGE_BYTES);
     request.reply(encode(&Response::Welcome(Box::new(welcome))));
 
@@ -55,6 +57,7 @@ pub(crate) async fn serve(shared: Arc<Shared>, connection: Connection) {
     }
     .instrument(span)
     .await;
+    session.shared.metrics.clients.dec();
     session.depart().await;
 }
 
@@ -104,6 +107,7 @@ impl Session {
             self.shared.locks.note_departure(self.client, self.connection.silence());
             peers.remove(&self.client);
         }
+        self.shared.uploads.staging.drop_assemblies(self.client);
         let is_revoked = self.status.borrow().revoked;
         if is_revoked || matches!(ending, atp::Error::Closed { code: CLOSE_UNMOUNTED, .. }) {
             locks::forfeit(&self.shared, self.client).await;
@@ -149,10 +153,12 @@ impl Session {
 
     async fn answer(self: Arc<Self>, call: atp::Request) {
         let outcome = match self.codec.decode(call.body()).await {
-            Ok(Some((request, _room))) => match self.carry_out(request, &call).await {
-                Some(outcome) => outcome,
-                None => return,
-            },
+            Ok(Some((request, _room))) => {
+                let (kind, began) = (metrics::kind_of(&request), Instant::now());
+                let Some(outcome) = self.carry_out(request, &call).await else { return };
+                self.shared.metrics.note_request(kind, began.elapsed(), outcome.is_err());
+                outcome
+            }
             // A call that is dropped is sent again.
             Ok(None) => return,
             Err(failure) => Err(failure),
@@ -161,7 +167,10 @@ impl Session {
             tracing::debug!(%failure, "request failed");
             Response::Failed(failure)
         });
-        call.reply(self.codec.encode(response).await);
+        let reply = self.codec.encode(response).await;
+        self.shared.metrics.received_bytes.inc_by(call.body().len() as u64);
+        self.shared.metrics.sent_bytes.inc_by(reply.len() as u64);
+        call.reply(reply);
     }
 
     /// `None` if the call is cancelled first.

@@ -14,8 +14,8 @@ use super::peer::Peer;
 use super::turns::Turns;
 use super::{Shared, blocking};
 use crate::disk::sync_one_of;
-use crate::engine::Volume;
 use crate::engine::install::{self, Standing};
+use crate::engine::{Batch, Volume};
 use crate::error::{self, failure, invalid};
 use crate::records::Owed;
 use crate::sparse;
@@ -27,6 +27,9 @@ const MAX_INSTALL_ATTEMPTS: usize = 3;
 /// Offers that are considered at once. Each holds some twenty descriptors, and may read whole files.
 const MAX_OFFERS: usize = 8;
 
+/// A smaller version is copied in one go, in less time than a round trip.
+const MIN_ASSEMBLED_BYTES: u64 = 4 << 20;
+
 pub(super) struct Uploads {
     pub(super) staging: Staging,
     /// One request at a time works on a version, so a repeat waits for the install under way.
@@ -35,7 +38,10 @@ pub(super) struct Uploads {
     /// Each install holds a descriptor.
     descriptors: Semaphore,
     max_group: usize,
+    landings: Arc<Batch<Filled, Vec<Standing<()>>>>,
 }
+
+type Filled = Vec<(Owed, File)>;
 
 /// A version of which everything has arrived.
 #[derive(Clone)]
@@ -56,6 +62,7 @@ impl Uploads {
             offers: Semaphore::new(MAX_OFFERS),
             descriptors: Semaphore::new(descriptors),
             max_group: descriptors.min(MAX_BATCH_ITEMS),
+            landings: Batch::new(install::land),
         }
     }
 }
@@ -123,10 +130,31 @@ impl Store<'_> {
                 }
             }
         }
+        for &owed in &partial {
+            if let Some(&Receipt::Staged(prefix @ MIN_ASSEMBLED_BYTES..)) = self.receipts.get(&owed)
+            {
+                self.assemble(owed, prefix).await?;
+            }
+        }
         // A version may have been removed while its part was being written.
         self.ask(partial.clone(), partial.clone(), install::sizes).await?;
         self.discard_settled(&partial);
         Ok(whole)
+    }
+
+    /// Copies a large version to its blank as it arrives, so that little is left to do at the end.
+    /// A failure here will come again then, and be reported.
+    async fn assemble(&self, owed: Owed, prefix: u64) -> Result<(), Failure> {
+        let Shared { engine, uploads, .. } = self.shared;
+        if uploads.staging.wants_blank(owed) {
+            let job =
+                engine.run_for(self.client, move |it| install::blanks(&mut it.volume, vec![owed]));
+            if let Some(Standing::Owed(blank)) = job.await?.pop() {
+                uploads.staging.begin_assembly(owed, blank);
+            }
+        }
+        let staging = uploads.staging.clone();
+        blocking(move || staging.assemble(owed, prefix)).await
     }
 
     async fn install(&mut self, group: HashMap<Owed, Whole>) -> Result<(), Failure> {
@@ -140,8 +168,10 @@ impl Store<'_> {
             let (staging, group) = (uploads.staging.clone(), Arc::clone(&group));
             let filled = blocking(move || fill_all(&staging, &group, blanks)).await?;
             let filled = self.still_owed(filled);
-            let landing = filled.iter().map(|(owed, _)| *owed).collect();
-            let raced = self.ask(landing, filled, install::land).await?;
+            let landing = Vec::from_iter(filled.iter().map(|(owed, _)| *owed));
+            let standings =
+                self.shared.engine.run_in(&uploads.landings, self.client, filled).await?;
+            let raced = self.still_owed(landing.into_iter().zip(standings).collect());
             versions = raced.into_iter().map(|(owed, ())| owed).collect();
             if versions.is_empty() {
                 break;
@@ -205,9 +235,9 @@ fn take_in(staging: &Staging, owed: Owed, size: u64, parts: &[Part]) -> Result<W
 fn fill_all(
     staging: &Staging,
     group: &HashMap<Owed, Whole>,
-    blanks: Vec<(Owed, File)>,
+    mut blanks: Vec<(Owed, File)>,
 ) -> Vec<(Owed, Standing<File>)> {
-    let fills = blanks.iter().map(|(owed, blank)| fill(staging, *owed, &group[owed], blank));
+    let fills = blanks.iter_mut().map(|(owed, blank)| fill(staging, *owed, &group[owed], blank));
     let fills = Vec::from_iter(fills);
     // A failed sync is reported once, but any of these files may be the one that was lost.
     let mut devices = HashSet::new();
@@ -219,7 +249,7 @@ fn fill_all(
     blanks.into_iter().zip(fills).map(standing).collect()
 }
 
-fn fill(staging: &Staging, owed: Owed, whole: &Whole, blank: &File) -> Result<(), Failure> {
+fn fill(staging: &Staging, owed: Owed, whole: &Whole, blank: &mut File) -> Result<(), Failure> {
     let hash = match &whole.bytes {
         Some(bytes) => sparse::write(blank, 0, bytes).map(|()| ContentHash::of(bytes)),
         None => staging.copy(owed, whole.size, blank),

@@ -6,7 +6,7 @@ use mfs_proto::{
     Unlinked, Update, Version,
 };
 
-use super::{Tree, conflict, debts, layout, sharing};
+use super::{Tree, attributes, conflict, debts, layout, sharing};
 use crate::error::{Fault, Result, invalid};
 use crate::records::{Debt, Diversion, File, Hold, Owed, Sidestep, Topic};
 
@@ -94,7 +94,13 @@ impl Author<'_> {
             }
             Update::Remove { at, removed } => Ok(self.remove(at, removed)?),
             Update::SetAttributes { file, mode, accessed, modified } => {
-                Ok(self.set_attributes(*file, *mode, *accessed, *modified)?)
+                let author = (self.client, self.time);
+                Ok(attributes::set(self.tree, author, *file, *mode, [*accessed, *modified])?)
+            }
+            Update::SetExtended { file, name, value } => {
+                let author = (self.client, self.time);
+                attributes::set_extended(self.tree, author, *file, name, value)?
+                    .map_err(Stop::Refused)
             }
             Update::Write { base, content, at, mode } => self.write(*base, *content, at, *mode),
             Update::SetSharing { file, rule } => {
@@ -278,31 +284,6 @@ impl Author<'_> {
         debts::abandon(self.tree, id, unlinked.last_name.then_some(found.version), self.now)
     }
 
-    fn set_attributes(
-        &mut self,
-        seen: Seen,
-        mode: Option<Mode>,
-        accessed: Option<Timestamp>,
-        modified: Option<Timestamp>,
-    ) -> Result<()> {
-        let seen = conflict::meant(self.tree, self.client, seen)?;
-        let Some(file) = self.tree.shown(seen.id)? else { return Ok(()) };
-        // An old time on a newer version would hide that edit from `make` and `rsync`.
-        let modified = modified.filter(|_| file.content.version == seen.version);
-        let mode = mode.filter(|_| !matches!(file.kind, Kind::Symlink(_)));
-        self.tree.edit(file.id, |file| {
-            file.mode = mode.map_or(file.mode, |mode| Mode::carried(mode.0.into(), &file.kind));
-            file.accessed = accessed.unwrap_or(file.accessed);
-            file.content.modified = modified.unwrap_or(file.content.modified);
-            file.changed = self.time;
-        })?;
-        let dress = self.tree.plan.dress(file.id);
-        dress.mode |= mode.is_some();
-        dress.times |= accessed.or(modified).is_some() && !file.is_pending();
-        dress.author = Some(self.client);
-        Ok(())
-    }
-
     fn write(&mut self, base: Seen, content: Content, at: &Place, mode: Mode) -> Result<(), Stop> {
         let (client, version) = (self.client, content.version);
         require(content.size <= MAX_FILE_BYTES, "the file is too large")?;
@@ -371,7 +352,9 @@ impl Author<'_> {
                 }
                 Some(at.clone())
             }
-            Update::SetAttributes { file, .. } | Update::SetSharing { file, .. } => {
+            Update::SetAttributes { file, .. }
+            | Update::SetSharing { file, .. }
+            | Update::SetExtended { file, .. } => {
                 self.tree.shown(file.id)?.and_then(|file| file.names.into_iter().next())
             }
             _ => update.places().next().cloned(),

@@ -2,7 +2,8 @@
 
 use std::mem::take;
 
-use mfs_proto::{FileId, Kind, Name, Place, Sequence};
+use bytes::Bytes;
+use mfs_proto::{ExtendedName, FileId, Kind, Name, Place, Sequence};
 
 use super::{Planned, Tree, conflict};
 use crate::disk::{Stamp, Step};
@@ -92,6 +93,20 @@ pub(crate) fn carry(tree: &mut Tree, from: &Place, to: &Place) -> Result<()> {
     tree.store(from, None)?;
     tree.store(to, Some(id))?;
     add_step(tree, step, id, &[from, to])
+}
+
+/// Sets or removes an extended attribute of a file's body, if it has one.
+pub(super) fn label(
+    tree: &mut Tree,
+    id: FileId,
+    name: ExtendedName,
+    value: Option<Bytes>,
+) -> Result<()> {
+    let file = tree.file(id)?;
+    let Some(path) = tree.body_path(&file)? else { return Ok(()) };
+    // What is dressed is synced.
+    tree.plan.dress(id);
+    add_step(tree, Step::Label { path, file: stamp(&file)?, name, value }, id, &[])
 }
 
 /// Moves a ghost out of the way of something that needs its name on the disk.

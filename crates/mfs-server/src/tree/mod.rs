@@ -4,6 +4,7 @@
 //! consistent, and journals whatever clients could notice.
 
 pub(crate) mod apply;
+mod attributes;
 pub(crate) mod conflict;
 pub(crate) mod debts;
 pub(crate) mod feed;

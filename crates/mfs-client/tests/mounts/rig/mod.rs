@@ -119,6 +119,20 @@ impl Rig {
         stdout_of(self.admin(&arguments)).trim().into()
     }
 
+    /// Serves another directory. Returns a ticket for it, and the link that leads there.
+    pub fn serve_another(&self, name: &str, script: &str) -> (String, Relay) {
+        let (served, state) = (self.path(name), self.path(&format!("{name}-state")));
+        fs::create_dir(&served).unwrap();
+        sh(&served, script);
+        let mut command = Command::new(server_program());
+        command.arg("serve").arg(served).args(["--listen", "127.0.0.1:0", "--state"]).arg(&state);
+        let (_, line) = self.start(&mut command, name);
+        let link = Relay::to(line.rsplit(' ').next().unwrap().parse().unwrap());
+        let mut invite = Command::new(server_program());
+        invite.args(["invite", "laptop", "--address", &link.address().to_string(), "--state"]);
+        (stdout_of(run(invite.arg(state))).trim().into(), link)
+    }
+
     /// An invited laptop that has not mounted yet.
     pub fn laptop(&self, name: &str, invite_options: &[&str]) -> Laptop<'_> {
         let link = Relay::to(self.address());
@@ -153,7 +167,7 @@ impl Rig {
     }
 
     /// Starts a process, and waits for its first line.
-    fn start(&self, command: &mut Command, log: &str) -> (Pid, String) {
+    pub fn start(&self, command: &mut Command, log: &str) -> (Pid, String) {
         let log = self.path(&format!("{log}.log"));
         let stderr = File::options().create(true).append(true).open(&log).unwrap();
         let command = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(stderr);

@@ -52,6 +52,7 @@ impl View {
                 let file = Attributes {
                     sharing: Sharing::default(),
                     groups: Vec::new(),
+                    extended: Default::default(),
                     id: *id,
                     kind: kind.clone(),
                     mode: *mode,
@@ -77,7 +78,7 @@ impl View {
                 file.content.modified = modified.unwrap_or(file.content.modified);
             }
             Update::Write { base, content, .. } => self.file(base.id).content = *content,
-            Update::SetSharing { .. } => return,
+            Update::SetSharing { .. } | Update::SetExtended { .. } => return,
         }
         update.files().for_each(|id| self.file(id).changed = *time);
         update.places().for_each(|place| self.file(place.directory).content.modified = *time);

@@ -1,27 +1,33 @@
 //! The `mfs-server` command.
 
+mod summon;
+
 use std::io::{self, IsTerminal, Write};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, SystemTime};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use jiff::{Span, SpanRelativeTo, Zoned};
 use mfs_server::{Access, Error, Invitation, Member, Options, Server, Standing};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
 /// Serves an ordinary directory to MFS clients.
 #[derive(Parser)]
-#[command(version)]
+#[command(name = "mfs-server", version)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
     /// Where the server keeps its key and database [default: $XDG_STATE_HOME/mfs-server]
     #[arg(long, global = true, value_name = "DIR")]
     state: Option<PathBuf>,
+    /// Instead, use the state that `mfs mount HOST:DIR` does for this directory
+    #[arg(long = "for", global = true, value_name = "DIR", conflicts_with = "state")]
+    served: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -37,6 +43,9 @@ enum Command {
         /// A file is shared when two clients use it within this time [default: 1h]
         #[arg(long, value_name = "DURATION", value_parser = duration)]
         sharing_window: Option<Duration>,
+        /// Serve Prometheus metrics over HTTP, at /metrics on this TCP address
+        #[arg(long, value_name = "ADDR:PORT")]
+        metrics: Option<SocketAddr>,
     },
     /// Print a ticket that lets one client in
     Invite {
@@ -59,6 +68,14 @@ enum Command {
         /// The name that it was invited under
         name: String,
     },
+    /// Print a script that completes this command in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory
+    #[command(hide = true)]
+    Manual { directory: PathBuf },
+    /// Answer `mfs mount HOST:DIR`
+    #[command(hide = true)]
+    Summon,
 }
 
 fn main() -> ExitCode {
@@ -71,12 +88,15 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(Arguments { command, state }: Arguments) -> Result<(), Error> {
-    let state = state.map_or_else(mfs_server::default_state_directory, Ok)?;
+fn run(Arguments { command, state, served }: Arguments) -> Result<(), Error> {
+    let state = || match served {
+        Some(directory) => mfs_server::state_directory_for(&directory),
+        None => state.map_or_else(mfs_server::default_state_directory, Ok),
+    };
     match command {
-        Command::Serve { directory, listen, sharing_window } => {
-            let mut options = Options::new(directory, state);
-            options.listen = listen;
+        Command::Serve { directory, listen, sharing_window, metrics } => {
+            let mut options = Options::new(directory, state()?);
+            (options.listen, options.metrics) = (listen, metrics);
             options.sharing_window = sharing_window.unwrap_or(options.sharing_window);
             serve(options)
         }
@@ -84,13 +104,22 @@ fn run(Arguments { command, state }: Arguments) -> Result<(), Error> {
             let mut invitation = Invitation::new(name);
             (invitation.address, invitation.read_only) = (address, read_only);
             invitation.valid_for = expires.unwrap_or(invitation.valid_for);
-            print(&Access::open(state)?.invite(&invitation)?.to_string())
+            print(&Access::open(state()?)?.invite(&invitation)?.to_string())
         }
-        Command::Clients => print(&table(&Access::open(state)?.members()?)),
+        Command::Clients => print(&table(&Access::open(state()?)?.members()?)),
         Command::Revoke { name } => {
-            Access::open(state)?.revoke(&name)?;
+            Access::open(state()?)?.revoke(&name)?;
             print(&format!("Revoked {name}"))
         }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "mfs-server", &mut script);
+            print(&String::from_utf8_lossy(&script))
+        }
+        Command::Manual { directory } => {
+            clap_mangen::generate_to(Arguments::command(), directory).map_err(Error::Output)
+        }
+        Command::Summon => print(&summon::run()?.to_string()),
     }
 }
 
@@ -113,11 +142,13 @@ fn serve(options: Options) -> Result<(), Error> {
         let directory = options.directory.clone();
         let server = Server::open(options).await?;
         print(&format!("Serving {} on {}", directory.display(), server.local_addr()))?;
+        _ = sd_notify::notify(false, &[NotifyState::Ready]);
         let stop = async {
             tokio::select! {
                 _ = interrupt.recv() => {}
                 _ = terminate.recv() => {}
             }
+            _ = sd_notify::notify(false, &[NotifyState::Stopping]);
         };
         server.run(stop).await
     });
