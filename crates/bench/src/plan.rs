@@ -17,6 +17,8 @@ use crate::units::{KB, LONGEST_TIME, MB};
 pub(crate) const FULL_LOAD: u32 = 8;
 /// The bytes a second that make one unit of load.
 const RATE_PER_LOAD: u64 = 128 * KB;
+/// However slow its link, a cell has three or more processes that keep waking.
+const LEAST_LOAD: u32 = 3;
 /// A cell has this long, and the time that its link needs for more than any scenario moves.
 const BASE_LIMIT: Duration = Duration::from_secs(900);
 const MOST_BYTES: u64 = 128 * MB;
@@ -79,7 +81,7 @@ impl Planned {
             cell,
             system: None,
             replay: None,
-            load: (!link.is_fast()).then_some(load.min(FULL_LOAD)),
+            load: (!link.is_fast()).then_some(load.clamp(LEAST_LOAD, FULL_LOAD)),
             limit: BASE_LIMIT + link.up.time_for(MOST_BYTES),
         }
     }

@@ -21,11 +21,14 @@ pub const PIN: Priority = Priority::foreground(4);
 /// Announcements.
 pub const STORE_ATTR: Priority = Priority::background(0);
 
+/// Prefetch that a program is working towards, and that writeback must therefore not starve.
+pub const PREFETCH_SOON: Priority = Priority::background(1);
+
 /// The bytes of a shared file, or of a version that someone is waiting for.
-pub const STORE_FAST: Priority = Priority::background(1);
+pub const STORE_FAST: Priority = Priority::background(2);
 
 /// The bytes of any other version.
-pub const STORE_DATA: Priority = Priority::background(2);
+pub const STORE_DATA: Priority = Priority::background(3);
 
 /// What nobody has asked for yet.
 pub const PREFETCH: Priority = Priority::idle(0);

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep_until};
 use super::{Reach, Remote, Urgency, groups};
 use crate::error::Result;
 use crate::state::prefetch::plan::{self, Outcome, Trip};
-use crate::state::prefetch::{Hint, PrefetchList};
+use crate::state::prefetch::{Hint, PrefetchList, Pursuit};
 
 /// The opens of prefetched files are reported to the server this often, at most.
 const REPORT_PERIOD: Duration = Duration::from_millis(100);
@@ -77,7 +77,7 @@ impl Prefetcher {
     async fn fetch(&self, trip: &Trip, urgency: &Urgency) -> Result<Outcome> {
         if let Some(group) = trip.members_of {
             // It is small, and must not be starved by the very fetches that it is to replace.
-            let members = groups::members(&self.0.link, group, priority::STORE_ATTR).await?;
+            let members = groups::members(&self.0.link, group, priority::PREFETCH_SOON).await?;
             return Ok(Outcome { members: Some(members), ..Outcome::default() });
         }
         let (postponed, fetched) = tokio::join!(
@@ -95,16 +95,16 @@ impl Prefetcher {
     }
 }
 
-/// Raises the first trips of each group that a program is about to catch up with.
+/// Raises the first trips of each group that a program is working through. Writeback yields to the
+/// foreground, so they go there only if the program is about to catch up.
 fn raise_pursued(list: &PrefetchList, away: &[Away], window_bytes: u64) {
-    let (now, mut left) = (Instant::now(), HashMap::new());
+    let (now, mut pursuits) = (Instant::now(), HashMap::new());
     for trip in away {
-        let left = left
-            .entry(trip.hint)
-            .or_insert_with(|| list.urgent_bytes(trip.hint, window_bytes, now));
-        if *left > 0 {
-            trip.urgency.raise(priority::FETCH_MORE);
-            *left = left.saturating_sub(trip.bytes);
+        let Pursuit { bytes, is_close } =
+            pursuits.entry(trip.hint).or_insert_with(|| list.pursuit(trip.hint, window_bytes, now));
+        if *bytes > 0 {
+            trip.urgency.raise(if *is_close { priority::FETCH_MORE } else { priority::PREFETCH_SOON });
+            *bytes = bytes.saturating_sub(trip.bytes);
         }
     }
 }

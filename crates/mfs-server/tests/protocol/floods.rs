@@ -1,6 +1,5 @@
 //! The limits of `docs/server.md`: past each one a peer is turned away, and others carry on.
 
-use std::fs::File;
 use std::net::SocketAddr;
 
 use atp::{Config, Connection, Endpoint, Identity};
@@ -156,7 +155,9 @@ async fn requests_past_the_limit_wait_at_their_sender() {
 #[tokio::test]
 async fn replies_past_the_limit_are_dropped() {
     let mut rig = Rig::stopped(&[]);
-    File::create(rig.path("large")).unwrap().set_len(MAX_RANGE_BYTES.into()).unwrap();
+    let mut noise = vec![0; MAX_RANGE_BYTES as usize];
+    blake3::Hasher::new().finalize_xof().fill(&mut noise);
+    std::fs::write(rig.path("large"), noise).unwrap();
     rig.start();
     let (mut amber, mut blue) = (rig.laptop("amber").await, rig.laptop("blue").await);
     let file = amber.get("large").seen();

@@ -34,6 +34,9 @@ const MAX_RECENT: usize = 64;
 /// A group that has not been used for this long has nobody at its heels.
 const PURSUIT_TIME: Duration = Duration::from_secs(1);
 
+/// A program is about to wait when only this part of its read-ahead is left.
+const CLOSE_SHARE: u64 = 4;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 pub enum Policy {
     /// File groups, directories, tree walks, and what was opened together before
@@ -99,6 +102,12 @@ struct Group {
     used_bytes: u64,
 }
 
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Pursuit {
+    pub bytes: u64,
+    pub is_close: bool,
+}
+
 #[derive(Debug, Default)]
 pub struct PrefetchList {
     pub policy: Policy,
@@ -125,11 +134,15 @@ impl PrefetchList {
     }
 
     /// How much of what is in flight for a group has stopped being a guess, because a program is
-    /// working through the group and is about to wait for it. That is read-ahead across files.
-    pub fn urgent_bytes(&self, hint: Hint, window_bytes: u64, now: Instant) -> u64 {
+    /// working through the group. That is read-ahead across files.
+    pub fn pursuit(&self, hint: Hint, window_bytes: u64, now: Instant) -> Pursuit {
         let pursued = |group: &&Group| group.hint == hint && now - group.touched < PURSUIT_TIME;
-        self.groups.iter().find(pursued).map_or(0, |group| {
-            window_bytes.min(2 * group.used_bytes).saturating_sub(group.lead_bytes)
+        self.groups.iter().find(pursued).map_or(Pursuit::default(), |group| {
+            let wanted_bytes = window_bytes.min(2 * group.used_bytes);
+            Pursuit {
+                bytes: wanted_bytes.saturating_sub(group.lead_bytes),
+                is_close: group.lead_bytes <= wanted_bytes / CLOSE_SHARE,
+            }
         })
     }
 
