@@ -76,7 +76,7 @@ impl Read for Text<'_> {
     }
 }
 
-/// What is not UTF-8 is in a Windows code page. Any of them keeps different names different.
+/// What is not UTF-8 is in a Windows code page. Any of one byte a letter keeps different names different.
 pub(crate) fn string(bytes: &[u8]) -> Cow<'_, str> {
     match str::from_utf8(bytes) {
         Ok(text) => text.into(),

@@ -52,6 +52,11 @@ impl Handles {
         self.0.iter_mut().rfind(fits)
     }
 
+    pub(super) fn opened_as(&self, process: ProcessId, path: &WindowsPath) -> Option<NodeId> {
+        let fits = |it: &&Opened| it.process == process && it.recorded_as.as_ref() == Some(path);
+        self.0.iter().rfind(fits).map(|opened| opened.node)
+    }
+
     pub(super) fn has_recorded(&self, node: NodeId) -> bool {
         self.0.iter().any(|it| it.node == node && it.recorded_as.is_some())
     }

@@ -37,7 +37,9 @@ pub(super) struct Node {
     pub size: u64,
     /// Until this is so, the sizes are only the least that explains the calls so far.
     pub size_is_known: bool,
-    pub was_read: bool,
+    /// The furthest that programs' own reads have gone.
+    pub read_through: Option<u64>,
+    pub is_mapped: bool,
     pub was_written: bool,
     /// It goes when its last handle is closed.
     pub doomed: bool,
@@ -72,6 +74,15 @@ impl Tree {
 
     pub(super) fn find(&self, path: &WindowsPath) -> Option<NodeId> {
         path.names().try_fold(ROOT, |parent, name| self.child(parent, name))
+    }
+
+    /// Whether earlier calls have shown that a path is not there now.
+    pub(super) fn is_ruled_out(&self, path: &WindowsPath) -> bool {
+        let descend = |parent, name| self.child(parent, name).ok_or((parent, name));
+        path.names().try_fold(ROOT, descend).is_err_and(|(parent, name)| {
+            let origin = self[parent].origin.as_ref();
+            origin.is_none_or(|origin| self.decided.contains(&fold(&join(origin, name))))
+        })
     }
 
     /// A name that exists: known already, or there from the start if it can have been.

@@ -33,26 +33,31 @@ fn check_capture(name: &str) {
         .map(|title| titles.iter().position(|it| it == title).unwrap());
 
     let (mut bytes, mut sizes) = ([0, 0], HashMap::new());
-    let (mut used, mut written) = (HashSet::new(), HashSet::new());
+    let (mut read_ends, mut written, mut mapped) = (HashMap::new(), HashSet::new(), HashSet::new());
     for row in rows.records().map(Result::unwrap) {
         let (writes, file) = (&row[operation] == "WriteFile", row[file].to_lowercase());
         let number = |key: &str| -> Option<u64> {
             row[detail].split(key).nth(1)?.split(' ').next()?.replace(',', "").parse().ok()
         };
         sizes.extend(number("EndOfFile: ").map(|size| (file.clone(), size)));
+        mapped.extend((&row[operation] == "CreateFileMapping").then(|| file.clone()));
         let is_transfer = writes || &row[operation] == "ReadFile";
         let is_file = file != "c:" && !file.starts_with(r"c:\$");
         if !is_transfer || !is_file || &row[result] != "SUCCESS" {
             continue;
         }
-        let mut length = number("Length: ").unwrap();
-        if !row[detail].contains("Paging I/O") {
-            written.extend(writes.then(|| file.clone()));
-            used.insert(file);
-        } else if (writes && written.contains(&file)) || (!writes && used.contains(&file)) {
+        let (offset, mut length) = (number("Offset: ").unwrap_or(0), number("Length: ").unwrap());
+        let is_read =
+            read_ends.get(&file).is_some_and(|end| offset < *end || !mapped.contains(&file));
+        if !row[detail].contains("Paging I/O") && writes {
+            written.insert(file);
+        } else if !row[detail].contains("Paging I/O") {
+            let end = read_ends.entry(file).or_insert(0);
+            *end = (offset + length).max(*end);
+        } else if written.contains(&file) || (!writes && is_read) {
             length = 0;
         } else if let Some(size) = sizes.get(&file) {
-            length = length.min(size - number("Offset: ").unwrap());
+            length = length.min(size - offset);
         }
         bytes[usize::from(writes)] += length;
     }

@@ -114,6 +114,10 @@ fn a_fault_is_named_with_its_line() {
         (SAVE.replace("\"Offset: 0, Length: 65,536\"", "a,b"), "line 10: 8 cells under 7"),
         (SAVE.replace("SUCCESS", "SUCCESS."), "line 4: \"SUCCESS.\" is not a result"),
         (SAVE.replace("SUCCESS", "SUCCÈS"), "line 4: \"SUCCÈS\" is not a result"),
+        (SAVE.replace("SUCCESS", "SUCESS"), "line 4: \"SUCESS\" is not a result"),
+        (format!("{SAVE}1:00:00 AM,a.exe,1,ReadFile,C:\\a"), "line 23: the row ends before"),
+        (format!("{SAVE}1:00:00 AM,a.exe,1x,CloseFile,C:\\a,SUCCESS,"), "line 23: the PID"),
+        (format!("{SAVE}1:00:00 AM,a.exe,1,CloseFile,C:\\??,SUCCESS,"), "line 23: letters of"),
         (no_detail, "line 1: there is no \"Detail\" column"),
         (
             SAVE.lines().take(2).collect::<Vec<_>>().join("\n"),

@@ -129,6 +129,57 @@ fn paging_counts_only_for_mapped_files() {
 }
 
 #[test]
+fn a_mapped_file_is_paged_in_although_a_program_has_read_its_start() {
+    check(
+        &format!(
+            "1|QueryStandardInformationFile|lib||EndOfFile: 9,000, Directory: False
+             1|ReadFile|lib||Offset: 0, Length: 64
+             1|CreateFileMapping|lib|FILE LOCKED WITH ONLY READERS|
+             1|ReadFile|lib||{PAGE}
+             1|ReadFile|lib||{}",
+            PAGE.replace("Offset: 0", "Offset: 4,096")
+        ),
+        "lib=9000; stat lib; open lib read; read 0 64; read 4096 4096; close",
+    );
+}
+
+#[test]
+fn what_is_opened_for_writing_may_turn_out_to_be_a_directory() {
+    check(
+        &format!(
+            "1|CreateFile|dir||{WRITE}
+             1|CloseFile|dir||
+             1|QueryOpen|dir\\a||"
+        ),
+        "dir/a=0; open dir read; close; stat dir/a",
+    );
+}
+
+#[test]
+fn a_name_that_has_gone_is_not_made_again_by_the_calls_that_still_give_it() {
+    check(
+        &format!(
+            r"1|CreateFile|new||{CREATE}
+              1|SetRenameInformationFile|new||FileName: C:\doc
+              1|WriteFile|new||Offset: 0, Length: 7
+              1|FlushBuffersFile|new||
+              1|CloseFile|new||
+              4|WriteFile|new||{PAGE}"
+        ),
+        "open new create; rename new doc; write 0 7; sync; close",
+    );
+}
+
+#[test]
+fn a_read_past_the_end_does_not_show_a_file_to_be_empty() {
+    check(
+        "1|ReadFile|a|END OF FILE|Offset: 900, Length: 9
+         1|ReadFile|a||Offset: 0, Length: 7",
+        "a=7; open a read; read 900 9; read 0 7; close",
+    );
+}
+
+#[test]
 fn unrecorded_changes_are_made_up_and_reported() {
     let trace = check(
         "1|QueryOpen|a|NAME NOT FOUND|

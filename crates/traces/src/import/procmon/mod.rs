@@ -72,6 +72,13 @@ impl Capture {
             return Err(Skip::NotFile.into());
         }
 
+        if !table.reaches(Column::Result) {
+            return Err(String::from("the row ends before its Result").into());
+        }
+        if !table.cell(Column::Pid).bytes().all(|it| it.is_ascii_digit()) {
+            return Err(format!("the PID {:?} is not a number", table.cell(Column::Pid)).into());
+        }
+
         let at_us = match self.time {
             Some(column) => self.clock.read(&table.cell(column))?,
             None => {
@@ -90,10 +97,12 @@ impl Capture {
 
         let (result, detail) = (table.cell(Column::Result), table.cell(Column::Detail));
         // There are too many results to list, but a mangled SUCCESS must not pass for a failure.
-        if !result.is_ascii() || result.ends_with(['.', ',', ';']) {
+        let upper = result.to_ascii_uppercase();
+        let is_mangled = upper.starts_with("SUC") && upper != "SUCCESS";
+        if is_mangled || !result.is_ascii() || result.ends_with(['.', ',', ';']) {
             return Err(format!("{result:?} is not a result such as SUCCESS").into());
         }
-        let (result, detail) = (&result.to_ascii_uppercase(), Detail::parse(&detail));
+        let (result, detail) = (&upper, Detail::parse(&detail));
         Row { operation: &operation, path: &path, result, detail }.translate(&mut self.translator)
     }
 }

@@ -51,7 +51,18 @@ impl Row<'_> {
         if operation == "querydirectory" {
             return Ok(self.search(translator)?);
         }
-        let path = &WindowsPath::parse(self.path)?;
+        let path = &match WindowsPath::parse(self.path) {
+            // No name on Windows has one, but a code page leaves it for each letter that it lacks.
+            Err(Skip::BadPath)
+                if self.result == "SUCCESS" && self.path.chars().skip(4).any(|it| it == '?') =>
+            {
+                Err(format!(
+                    "letters of {:?} have been lost: save the capture as CSV UTF-8",
+                    self.path
+                ))?
+            }
+            parsed => parsed?,
+        };
         let mut found = |kind| {
             translator.look_up(path, kind);
             Ok(())

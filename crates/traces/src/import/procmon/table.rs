@@ -95,6 +95,10 @@ impl<'a> Table<'a> {
         self.header.positions[column as usize].is_some()
     }
 
+    pub(super) fn reaches(&self, column: Column) -> bool {
+        self.header.positions[column as usize].is_some_and(|at| at < self.record.len())
+    }
+
     /// A cell of the present row. It is empty if the column or the row's end is missing.
     pub(super) fn cell(&self, column: Column) -> Cow<'_, str> {
         let bytes = self.header.positions[column as usize].and_then(|at| self.record.get(at));

@@ -45,6 +45,15 @@ impl Machine {
         self.existing_child(parent, &path.name, kind)
     }
 
+    /// The same for a call through a handle, whose row still gives the name that was opened.
+    pub(super) fn in_use(&mut self, path: &WindowsPath, kind: Kind) -> NodeId {
+        let is_gone = self.tree.find(path).is_none();
+        let renamed = is_gone.then(|| self.handles.opened_as(self.now.process, path)).flatten();
+        renamed
+            .filter(|&node| self.tree[node].settle(kind))
+            .unwrap_or_else(|| self.existing(path, kind))
+    }
+
     pub(super) fn parent(&mut self, path: &WindowsPath) -> NodeId {
         let descend = |parent, name: &String| self.existing_child(parent, name, Kind::Directory);
         path.parents.iter().fold(ROOT, descend)
@@ -168,7 +177,7 @@ impl Machine {
     pub(super) fn size_exactly(&mut self, node: NodeId, size: u64) {
         let file = &mut self.tree[node];
         // Paging reads may overshoot the end. Only a program's own calls prove bytes to be there.
-        let may_shrink = !file.was_read && !file.was_written;
+        let may_shrink = file.read_through.is_none() && !file.was_written;
         if !file.size_is_known && (size > file.size || may_shrink) {
             (file.initial_size, file.size) = (size, size);
         }

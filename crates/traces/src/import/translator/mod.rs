@@ -11,7 +11,7 @@ use super::notes::{Guess, Skip, Tally};
 use super::tree::{Kind, NodeId};
 use super::windows_path::WindowsPath;
 use crate::error::{Error, Result};
-use crate::event::{Handle, MAX_OFFSET, Mode, Op, ProcessId};
+use crate::event::{Call, Handle, MAX_OFFSET, Mode, Op, ProcessId};
 use crate::spool::SpoolWriter;
 use crate::trace::{About, Trace};
 
@@ -46,7 +46,7 @@ pub(super) struct Transfer {
 pub(super) struct Translator {
     machine: Machine,
     left_out: Tally<Skip>,
-    /// Handles for paging reads of what may yet turn out to be a directory.
+    /// Handles for writing or paging reads of what may yet turn out to be a directory.
     doubtful: HashMap<Handle, NodeId>,
 }
 
@@ -94,7 +94,7 @@ impl Translator {
             (Effect::Opened, _) => match access {
                 Access::Attributes => (self.look_up(path, kind), None),
                 Access::Read => (machine.existing(path, kind), Some(Mode::Read)),
-                Access::Write => (machine.existing(path, Kind::File), Some(Mode::Write)),
+                Access::Write => (machine.existing(path, kind), Some(Mode::Write)),
             },
         };
         access = match mode {
@@ -103,6 +103,9 @@ impl Translator {
             Some(_) => Access::Write,
         };
         let handle = mode.map(|mode| self.machine.open(node, mode));
+        if mode == Some(Mode::Write) && self.machine.tree[node].kind == Kind::Unknown {
+            self.doubtful.extend(handle.map(|handle| (handle, node)));
+        }
         let opened = self.machine.opened(node, access, handle);
         self.machine.handles.push(Opened {
             recorded_as: Some(path.clone()),
@@ -169,7 +172,7 @@ impl Translator {
     /// Asks for attributes, through a handle if there is one, and perhaps learns the size.
     pub(super) fn query(&mut self, path: &WindowsPath, kind: Kind, size: Option<u64>) -> Taken {
         let machine = &mut self.machine;
-        let node = machine.existing(path, kind);
+        let node = machine.in_use(path, kind);
         if let (Kind::File, Some(size)) = (machine.tree[node].kind, size) {
             machine.size_exactly(node, size);
         }
@@ -198,18 +201,23 @@ impl Translator {
         Ok(())
     }
 
-    /// Paging reads count only for a file that no program has read or written: it is mapped.
+    /// A paging read counts unless it may be the cache at work for a program's own calls.
     pub(super) fn read(&mut self, path: &WindowsPath, transfer: Transfer) -> Taken {
         let Transfer { offset, length, paging } = transfer;
-        let node = self.file(path, if paging { Kind::Unknown } else { Kind::File })?;
+        let node = self.transferred(path, paging)?;
         let file = &mut self.machine.tree[node];
-        if paging && (file.was_read || file.was_written) {
+        let offset = offset.unwrap_or(file.size);
+        let end = end(offset, length)?;
+        let is_cached =
+            file.read_through.is_some_and(|through| !file.is_mapped || offset < through);
+        if paging && (is_cached || file.was_written) {
             return Err(Skip::Paging);
         }
-        file.was_read |= !paging;
-        let offset = offset.unwrap_or(file.size);
-        if length > 0 && !(paging && file.size_is_known) {
-            self.machine.size_at_least(node, end(offset, length)?);
+        if !paging {
+            file.read_through = file.read_through.max(Some(end));
+        }
+        if length > 0 && !(paging && (file.size_is_known || file.read_through.is_some())) {
+            self.machine.size_at_least(node, end);
         }
         let handle = self.machine.handle(node, Access::Read);
         if self.machine.tree[node].kind == Kind::Unknown {
@@ -227,7 +235,9 @@ impl Translator {
         let node = self.file(path, Kind::File)?;
         let size = self.machine.tree[node].size;
         let offset = transfer.offset.unwrap_or(size);
-        self.machine.size_exactly(node, size.min(offset));
+        if offset <= size {
+            self.machine.size_exactly(node, offset);
+        }
         let handle = self.machine.handle(node, Access::Read);
         self.machine.emit(Op::Read { handle, offset, length: transfer.length });
         Ok(())
@@ -236,7 +246,7 @@ impl Translator {
     /// Paging writes count only for what is known to be a file, and that no program has written.
     pub(super) fn write(&mut self, path: &WindowsPath, transfer: Transfer) -> Taken {
         let Transfer { offset, mut length, paging } = transfer;
-        let node = self.file(path, if paging { Kind::Unknown } else { Kind::File })?;
+        let node = self.transferred(path, paging)?;
         let file = &self.machine.tree[node];
         let offset = offset.unwrap_or(file.size);
         if paging && (file.was_written || file.kind != Kind::File) {
@@ -261,9 +271,10 @@ impl Translator {
         Ok(())
     }
 
-    /// Maps a file, which shows only that it is one.
+    /// Maps a file, which only its paging I/O will show in the trace.
     pub(super) fn map(&mut self, path: &WindowsPath) -> Taken {
-        self.file(path, Kind::File).and(Err(Skip::NoEquivalent))
+        self.file(path, Kind::File).map(|node| self.machine.tree[node].is_mapped = true)?;
+        Err(Skip::NoEquivalent)
     }
 
     pub(super) fn set_size(&mut self, path: &WindowsPath, size: u64) -> Taken {
@@ -288,7 +299,7 @@ impl Translator {
     }
 
     fn through_handle(&mut self, path: &WindowsPath, op: fn(Handle) -> Op) -> Taken {
-        let node = self.machine.existing(path, Kind::Unknown);
+        let node = self.machine.in_use(path, Kind::Unknown);
         let handle = self.machine.handle(node, Access::Read);
         self.machine.emit(op(handle));
         Ok(())
@@ -321,7 +332,7 @@ impl Translator {
 
     /// Marks a file to go with its last handle, or takes that back.
     pub(super) fn set_doomed(&mut self, path: &WindowsPath, doomed: bool) -> Taken {
-        let node = self.machine.existing(path, Kind::Unknown);
+        let node = self.machine.in_use(path, Kind::Unknown);
         self.machine.tree[node].doomed = doomed;
         self.machine.remove_if_due(node);
         Ok(())
@@ -361,9 +372,18 @@ impl Translator {
         Ok(())
     }
 
+    /// The memory manager goes on using the name that a file once had.
+    fn transferred(&mut self, path: &WindowsPath, paging: bool) -> Taken<NodeId> {
+        match paging {
+            true if self.machine.tree.is_ruled_out(path) => Err(Skip::Paging),
+            true => self.file(path, Kind::Unknown),
+            false => self.file(path, Kind::File),
+        }
+    }
+
     /// What a call on a file's data is about. On a directory, such a call is NTFS at its index.
     fn file(&mut self, path: &WindowsPath, kind: Kind) -> Taken<NodeId> {
-        let node = self.machine.existing(path, Kind::Unknown);
+        let node = self.machine.in_use(path, Kind::Unknown);
         let file = &mut self.machine.tree[node];
         (file.settle(kind) && file.kind != Kind::Directory).then_some(node).ok_or(Skip::Metadata)
     }
@@ -386,6 +406,9 @@ impl Translator {
                 Op::Read { handle, .. } if doubtful.contains_key(&handle) => {
                     left_out.add(Skip::Metadata);
                     Ok(None)
+                }
+                Op::Open { handle, path, .. } if doubtful.contains_key(&handle) => {
+                    Ok(Some(Call { op: Op::Open { handle, path, mode: Mode::Read }, ..call }))
                 }
                 _ => Ok(Some(call)),
             })?;
