@@ -1,10 +1,13 @@
 //! What the paper reports, each with the way to work out the same figure from our cells.
 
 use super::Evaluation;
+use super::measures::{
+    fold, foreground_call_time, over_the_lowest, read_time_cut, speedups, total,
+};
 use crate::metric::{Metric, Unit};
 use crate::report::table;
+use crate::scenario::RATES;
 use crate::scenario::configuration::{ASYNC_UNIFORM, INVALIDATING, SYNC, SYNC_UNIFORM, WRITERS};
-use crate::scenario::{PREFETCH_WORKLOADS, RATES};
 use crate::system::{MFS, PREFETCH_OFF};
 use crate::targets::{Bound, at_least, at_most, below};
 
@@ -65,6 +68,19 @@ const CLAIMS: &[Claim] = &[
         target: None,
     },
     Claim {
+        source: "Table 2",
+        what: "In GC and RC at 1,024 KB/s, priorities change the foreground's time by at most",
+        paper: "negligible",
+        family: "pair",
+        unit: Unit::Share,
+        measure: |all| {
+            let cut =
+                |name| all.cut(name, FASTEST, [SYNC_UNIFORM, SYNC], Metric::ForegroundSeconds);
+            fold(["pair-gc", "pair-rc"].map(|name| cut(name).map(f64::abs)), f64::max)
+        },
+        target: None,
+    },
+    Claim {
         source: "Figure 3",
         what: "At 64 KB/s, priorities cut the foreground's time in the pair that gains least by",
         paper: "all gain",
@@ -78,6 +94,15 @@ const CLAIMS: &[Claim] = &[
         target: None,
     },
     Claim {
+        source: "Figure 3",
+        what: "At 256 KB/s, asynchronous writeback has Compile on the server sooner, in GC, by",
+        paper: "sooner",
+        family: "pair-gc",
+        unit: Unit::Share,
+        measure: |all| all.cut("pair-gc", RATES[2], [SYNC, MFS], Metric::DeliveredSeconds),
+        target: None,
+    },
+    Claim {
         source: "Figure 4",
         what: "At 64 KB/s, Grep in GW is faster than on AFS (here, sshfs) by",
         paper: "much faster",
@@ -87,12 +112,21 @@ const CLAIMS: &[Claim] = &[
         target: None,
     },
     Claim {
+        source: "Figure 4",
+        what: "Write's time in GW over that on AFS (here, sshfs), at 64 KB/s",
+        paper: "slightly over 1",
+        family: "pair-gw",
+        unit: Unit::Times,
+        measure: |all| all.ratio("pair-gw", SLOWEST, [SYNC, "sshfs"], Metric::BackgroundSeconds),
+        target: None,
+    },
+    Claim {
         source: "Figure 5",
-        what: "Priorities cut the read time of mostly writes (here, synthetic) at 64 KB/s by",
+        what: "With asynchronous writeback, priorities cut the read time of mostly writes (here, synthetic) at 64 KB/s by",
         paper: "79%",
         family: "synthetic-writes",
         unit: Unit::Share,
-        measure: |all| read_time_cut(all, SLOWEST),
+        measure: |all| read_time_cut(all, "synthetic-writes", SLOWEST),
         target: None,
     },
     Claim {
@@ -101,7 +135,25 @@ const CLAIMS: &[Claim] = &[
         paper: "30%",
         family: "synthetic-writes",
         unit: Unit::Share,
-        measure: |all| read_time_cut(all, HALF),
+        measure: |all| read_time_cut(all, "synthetic-writes", HALF),
+        target: None,
+    },
+    Claim {
+        source: "Figure 5",
+        what: "They cut that of mostly reads at 512 KB/s by",
+        paper: "little",
+        family: "synthetic-reads",
+        unit: Unit::Share,
+        measure: |all| read_time_cut(all, "synthetic-reads", HALF),
+        target: None,
+    },
+    Claim {
+        source: "Figure 5",
+        what: "They cut that of heavy load at 512 KB/s by",
+        paper: "below 0",
+        family: "synthetic-heavy",
+        unit: Unit::Share,
+        measure: |all| read_time_cut(all, "synthetic-heavy", HALF),
         target: None,
     },
     Claim {
@@ -127,6 +179,27 @@ const CLAIMS: &[Claim] = &[
     },
     Claim {
         source: "Figure 6",
+        what: "The best speedup at 64 KB/s",
+        paper: "1.10×",
+        family: "prefetch",
+        unit: Unit::Times,
+        measure: |all| fold(speedups(all, SLOWEST), f64::max),
+        target: None,
+    },
+    Claim {
+        source: "Figure 6",
+        what: "Bad Order's time over Good Order's, at 1,024 KB/s",
+        paper: "below 1",
+        family: "prefetch",
+        unit: Unit::Times,
+        measure: |all| {
+            let time = |name| all.figure(name, FASTEST, MFS, Metric::Seconds);
+            Some(time("prefetch-bad-order")? / time("prefetch-good-order")?)
+        },
+        target: None,
+    },
+    Claim {
+        source: "Figure 6",
         what: "Time with prefetch over time without, in the worst workload at the worst rate",
         paper: "two are slower",
         family: "prefetch",
@@ -135,6 +208,17 @@ const CLAIMS: &[Claim] = &[
             fold(RATES.iter().flat_map(|link| speedups(all, link)), f64::min).map(f64::recip)
         },
         target: Some(at_most(1.05)),
+    },
+    Claim {
+        source: "Figure 7",
+        what: "Time on validations and fetches with prefetch, over that without",
+        paper: "above 1",
+        family: "falling",
+        unit: Unit::Times,
+        measure: |all| {
+            Some(foreground_call_time(all, MFS)? / foreground_call_time(all, PREFETCH_OFF)?)
+        },
+        target: None,
     },
     Claim {
         source: "Section 4.4",
@@ -173,6 +257,15 @@ const CLAIMS: &[Claim] = &[
     },
     Claim {
         source: "Figure 8",
+        what: "The reader's time over that with uniform store priorities, summed likewise",
+        paper: "below 1",
+        family: "collaboration",
+        unit: Unit::Times,
+        measure: |all| over_the_lowest(all, &INVALIDATING[..1], Metric::ReadMs),
+        target: None,
+    },
+    Claim {
+        source: "Figure 8",
         what: "Invalidations over the fewest of another writer that sends them, summed likewise",
         paper: "below 1",
         family: "collaboration",
@@ -192,41 +285,6 @@ const CLAIMS: &[Claim] = &[
         target: None,
     },
 ];
-
-impl Evaluation<'_> {
-    fn ratio(&self, name: &str, link: &str, systems: [&str; 2], metric: Metric) -> Option<f64> {
-        let [first, second] = systems.map(|system| self.figure(name, link, system, metric));
-        Some(first? / second?)
-    }
-
-    /// The share of the first system's figure that the second saves.
-    fn cut(&self, name: &str, link: &str, systems: [&str; 2], metric: Metric) -> Option<f64> {
-        Some(1.0 - self.ratio(name, link, systems, metric)?.recip())
-    }
-}
-
-fn read_time_cut(all: &Evaluation, link: &str) -> Option<f64> {
-    all.cut("synthetic-writes", link, [ASYNC_UNIFORM, MFS], Metric::LastReadSeconds)
-}
-
-fn speedups(all: &Evaluation, link: &str) -> impl Iterator<Item = Option<f64>> {
-    let speedup = |name| all.ratio(name, link, [PREFETCH_OFF, MFS], Metric::Seconds);
-    PREFETCH_WORKLOADS.map(|(name, _)| speedup(name)).into_iter()
-}
-
-fn total(all: &Evaluation, writer: &str, metric: Metric) -> Option<f64> {
-    RATES.iter().map(|link| all.figure("collaboration", link, writer, metric)).sum()
-}
-
-fn over_the_lowest(all: &Evaluation, others: &[&str], metric: Metric) -> Option<f64> {
-    let lowest = fold(others.iter().map(|writer| total(all, writer, metric)), f64::min)?;
-    Some(total(all, MFS, metric)? / lowest)
-}
-
-/// `None` if any value is.
-fn fold(values: impl IntoIterator<Item = Option<f64>>, pick: fn(f64, f64) -> f64) -> Option<f64> {
-    values.into_iter().collect::<Option<Vec<_>>>()?.into_iter().reduce(pick)
-}
 
 impl Claim {
     fn has_failed(&self, all: &Evaluation) -> bool {

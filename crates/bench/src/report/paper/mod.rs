@@ -2,6 +2,7 @@
 
 mod claims;
 mod figures;
+mod measures;
 
 use std::collections::BTreeSet;
 use std::mem::take;
