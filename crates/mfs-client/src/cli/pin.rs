@@ -11,7 +11,8 @@ use crate::daemon::Complaint;
 use crate::daemon::control::Command;
 use crate::state::pins::Stock;
 
-const POLL_PERIOD: Duration = Duration::from_millis(100);
+const MIN_POLL_PERIOD: Duration = Duration::from_millis(10);
+const MAX_POLL_PERIOD: Duration = Duration::from_millis(500);
 
 /// With nothing arriving for this long, the rest is left to the background.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -19,7 +20,8 @@ const PATIENCE: Duration = Duration::from_secs(15);
 pub fn pin(path: &Path) -> Result<(), Complaint> {
     let (mount, id) = (find(path)?, identify(path)?);
     let mut stock: Stock = reach(&mount)?.ask(&Command::Pin(id))?;
-    let (bar, mut progressed) = (progress::bar("Fetching"), Instant::now());
+    let (bar, began) = (progress::bar("Fetching"), Instant::now());
+    let mut progressed = began;
     while !stock.is_complete() {
         progress::show_left(&bar, stock.missing_bytes);
         let asked = Instant::now();
@@ -34,8 +36,10 @@ pub fn pin(path: &Path) -> Result<(), Complaint> {
                  they are fetched when they can be",
             ));
         }
-        // Counting a large tree takes a while, and must leave the daemon time to fetch it.
-        sleep(POLL_PERIOD.max(asked.elapsed().min(10 * POLL_PERIOD)));
+        if !stock.is_complete() {
+            // Counting a large tree takes a while, and must leave the daemon time to fetch it.
+            sleep(asked.elapsed().max(began.elapsed() / 4).clamp(MIN_POLL_PERIOD, MAX_POLL_PERIOD));
+        }
     }
     bar.finish_and_clear();
     let (files, size) = (report::count(stock.files, "file"), ByteSize(stock.bytes));

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use mfs_proto::Name;
 
+use super::mounts::volumes;
 use super::{find, reach, report, say, status};
 use crate::daemon::control::Command;
 use crate::daemon::{Complain, Complaint};
@@ -45,14 +46,14 @@ pub fn list(path: Option<&Path>) -> Result<(), Complaint> {
 
 /// `path` is the name in dispute, or the copy.
 pub fn resolve(path: &Path, choice: Choice) -> Result<(), Complaint> {
+    let path = &as_listed(path).unwrap_or_else(|| path.into());
     // Either side may be a symlink, or gone.
     let path = std::path::absolute(path).or_complain(format_args!("cannot find {path:?}"))?;
     let (directory, name) = path.parent().zip(path.file_name()).unwrap_or((&path, "".as_ref()));
     let mount = find(directory)?;
     let path = mount_table::resolve(directory).or_complain("cannot find it")?.join(name);
 
-    let mut conflicts: Vec<Unsettled> = reach(&mount)?.ask(&Command::Conflicts)?;
-    conflicts.retain(|it| it.copy.iter().chain([&it.path]).any(|it| within(&mount, it) == path));
+    let conflicts = conflicts_at(&mount, &path)?;
     let Some(settled) = conflicts.first().map(|conflict| conflict.path.clone()) else {
         let complaint = Complaint::new(format_args!("there is no conflict at {path:?}"));
         return Err(complaint.hint("`mfs conflicts` lists them"));
@@ -68,6 +69,24 @@ pub fn resolve(path: &Path, choice: Choice) -> Result<(), Complaint> {
         }
     }
     reach(&mount)?.ask(&Command::Dismiss(settled))
+}
+
+/// A path as `mfs conflicts` prints it, if it leads nowhere from here and one mount has it in dispute.
+fn as_listed(path: &Path) -> Option<PathBuf> {
+    if path.is_absolute() || path.symlink_metadata().is_ok() {
+        return None;
+    }
+    let mut found = volumes(None).ok()?.into_iter().filter_map(|mount| {
+        let path = mount.mountpoint.join(path);
+        (!conflicts_at(&mount, &path).ok()?.is_empty()).then_some(path)
+    });
+    found.next().filter(|_| found.next().is_none())
+}
+
+fn conflicts_at(mount: &Mount, path: &Path) -> Result<Vec<Unsettled>, Complaint> {
+    let mut conflicts: Vec<Unsettled> = reach(mount)?.ask(&Command::Conflicts)?;
+    conflicts.retain(|it| it.copy.iter().chain([&it.path]).any(|it| within(mount, it) == path));
+    Ok(conflicts)
 }
 
 fn settle(mount: &Mount, theirs: &Path, copy: &[Name], choice: Choice) -> Result<(), Complaint> {

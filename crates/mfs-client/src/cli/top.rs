@@ -122,6 +122,12 @@ fn by_priority(traffic: &Traffic) -> [(&'static str, Calls); 6] {
     ]
 }
 
+/// Breaks a line into rows, at spaces where it can.
+fn wrap(line: &str, columns: usize) -> Vec<String> {
+    let options = textwrap::Options::new(columns).subsequent_indent("          ");
+    textwrap::wrap(line, options).into_iter().map(Into::into).collect()
+}
+
 /// The terminal, which is put back as it was when this is dropped.
 struct Screen;
 
@@ -137,13 +143,18 @@ impl Screen {
     fn show(&self, lines: &[String]) -> io::Result<bool> {
         let end = Instant::now() + PERIOD;
         loop {
-            let (mut out, last_row) = (io::stdout().lock(), terminal::size()?.1.saturating_sub(1));
-            for (row, line) in (0..last_row).zip(lines) {
+            let (mut out, (columns, rows)) = (io::stdout().lock(), terminal::size()?);
+            let lines = Vec::from_iter(lines.iter().flat_map(|line| wrap(line, columns.into())));
+            let last_row = rows.saturating_sub(1);
+            for (row, line) in (0..last_row).zip(&lines) {
                 queue!(out, cursor::MoveTo(0, row), Clear(ClearType::UntilNewLine), Print(line))?;
             }
             let below = lines.len().min(last_row.into()) as u16;
             queue!(out, cursor::MoveTo(0, below), Clear(ClearType::FromCursorDown))?;
             execute!(out, cursor::MoveTo(0, last_row), Print("q quits"))?;
+            if let hidden @ 1.. = (lines.len() - usize::from(below)) as u64 {
+                execute!(out, Print(format!("; {} below", report::count(hidden, "more line"))))?;
+            }
             if !event::poll(end.saturating_duration_since(Instant::now()))? {
                 return Ok(true);
             }

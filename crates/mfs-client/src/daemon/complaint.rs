@@ -81,7 +81,9 @@ impl From<StartError> for Complaint {
             StartError::NoTicket => {
                 "run `mfs mount HOST:DIR MOUNTPOINT`, or give a ticket from `mfs-server invite NAME`"
             }
-            StartError::OtherServer => "give that server a state directory of its own with --state",
+            StartError::OtherServer(_) => {
+                "use another mount point or --state; or, if that state holds no unsent work, delete it"
+            }
             StartError::Unreachable { .. } => {
                 "check that `mfs-server serve` is running there, and that UDP gets through to its port"
             }

@@ -40,13 +40,15 @@ pub fn claim(
     if !has_ticket && !StateDirectory::exists(&state) {
         return Err(StartError::NoTicket.into());
     }
-    let directory = lock(&state)?;
-
-    if let Some(occupant) = occupant {
-        if control::connect(&occupant.state_directory).is_ok() {
-            let complaint = Complaint::new(format_args!("{cannot_mount}: MFS is mounted there"));
-            return Err(complaint.hint("run `mfs unmount` on it first"));
-        }
+    // First, since it outwaits a daemon that is dying.
+    let directory = lock(&state);
+    if occupant.as_ref().is_some_and(|it| control::connect(&it.state_directory).is_ok()) {
+        let complaint =
+            Complaint::new(format_args!("{cannot_mount}: MFS is mounted there already"));
+        return Err(complaint.hint("`mfs status` shows it, and `mfs unmount` ends it"));
+    }
+    let directory = directory?;
+    if occupant.is_some() {
         mount_table::unmount(&mountpoint, true).or_complain("cannot clear the dead mount")?;
     }
     Ok((mountpoint, directory))

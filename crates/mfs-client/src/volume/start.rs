@@ -1,5 +1,6 @@
 //! From a state directory, and perhaps a ticket, to a running volume.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,8 +33,8 @@ const LOGGED_DELAY: Duration = Duration::from_secs(1);
 pub enum StartError {
     #[error("this is the first mount with this state directory, and no ticket was given")]
     NoTicket,
-    #[error("the ticket is for a server with another key than the one that this state belongs to")]
-    OtherServer,
+    #[error("the state in {0:?} belongs to another served directory, or a server with another key")]
+    OtherServer(PathBuf),
     #[error("cannot reach the server at {}: {cause}", .address.escape_debug())]
     Unreachable { address: String, cause: String },
     #[error(transparent)]
@@ -61,7 +62,9 @@ pub async fn start(
     let profile = cache.with(|state| state.profile().clone());
     let known_key = profile.is_enrolled().then(|| Fingerprint::from_bytes(profile.server_key));
     let (address, key, secret) = match (ticket, known_key) {
-        (Some(ticket), Some(key)) if ticket.server_key != key => Err(StartError::OtherServer)?,
+        (Some(ticket), Some(key)) if ticket.server_key != key => {
+            Err(StartError::OtherServer(directory.path().into()))?
+        }
         (Some(ticket), _) => (ticket.address, ticket.server_key, Some(ticket.secret)),
         (None, Some(key)) => (address.unwrap_or(profile.address), key, None),
         (None, None) => Err(StartError::NoTicket)?,

@@ -77,6 +77,7 @@ fn each_mistake_with_mfs_gets_its_cause_and_the_next_step() {
         (&["mount", ticket, "laptop", "--state", "laptop/state"], "would hide its state"),
         (&["mount", ticket, "laptop", "--state", "server-state"], "holds other files"),
         (&["mount", ticket, "mounted"], "MFS is mounted there"),
+        (&["mount", "mounted", "--state", "mounted-state"], "MFS is mounted there"),
         (&["status", "served"], "not in an MFS mount"),
         (&["sync", "missing"], "No such file or directory"),
         (&["unmount", "laptop"], "not in an MFS mount"),

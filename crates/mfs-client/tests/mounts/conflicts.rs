@@ -132,7 +132,8 @@ fn resolve_keeps_one_side_or_merges_them() {
     laptop.mount(&["--cache-size", "0"]);
     assert_eq!(stdout_of(laptop.mfs(&["conflicts"])).lines().count(), 6);
     stdout_of(resolve(&laptop, "mine", "--mine"));
-    stdout_of(resolve(&laptop, "theirs", "--theirs"));
+    // As `mfs conflicts` prints it, wherever that was run.
+    stdout_of(run(Command::new(MFS).args(["resolve", "theirs", "--theirs"]).current_dir("/")));
     for name in ["in-place", "renamed", "aside"] {
         stdout_of(resolve(&laptop, name, "--merge"));
     }
