@@ -60,6 +60,7 @@ fn requests_responses_and_callbacks_survive_damage() {
             after: Sequence(3),
             version: file.version,
             base: Version(2),
+            source: Some(file.id),
             kept: vec![0..5, 7..9],
             ends: delta::Ends::of(9, |_| Ok(vec![1])).ok(),
             recipe: Some(delta::Recipe {

@@ -38,12 +38,21 @@ const MAX_WINDOW_BYTES: u64 = 16 << 20;
 /// Read-ahead must not push out of a small cache what has yet to be read.
 const CACHE_SHARE: u64 = 8;
 
+/// While most large files are opened and not read, an open fetches only this much of one.
+const PROBE_BYTES: u64 = 4 << 10;
+const MAX_HEAD_CREDIT: i32 = 4;
+
+/// The kernel's reads for a sequential reader soon grow beyond this.
+const SMALL_READ_BYTES: u64 = 32 << 10;
+
 #[derive(Debug)]
 pub struct Fetcher {
     cache: Arc<Cache>,
     link: Arc<Link>,
     refresher: Arc<Refresher>,
     ranges: Mutex<Ranges>,
+    /// Falls when a large file is opened, and rises twice as far when its start is read.
+    head_credit: Mutex<i32>,
 }
 
 type Ranges = HashMap<FileId, Vec<(Piece, Flight)>>;
@@ -51,7 +60,8 @@ type Ranges = HashMap<FileId, Vec<(Piece, Flight)>>;
 impl Fetcher {
     pub fn new(cache: Arc<Cache>, link: Arc<Link>) -> Arc<Self> {
         let refresher = Refresher::new(cache.clone(), link.clone());
-        Arc::new(Self { cache, link, refresher, ranges: Mutex::default() })
+        let head_credit = Mutex::new(MAX_HEAD_CREDIT);
+        Arc::new(Self { cache, link, refresher, ranges: Mutex::default(), head_credit })
     }
 
     /// Starts on `range`, and waits for its first bytes or for news that replaces `file`.
@@ -87,7 +97,15 @@ impl Fetcher {
         let advice = self.cache.with(|state| fetches::advise(state, id, read.clone(), window));
         if let Ok(Some((file, advice))) = advice {
             let ahead = if advice.is_bulk { priority::FETCH_BULK } else { priority::FETCH_MORE };
-            self.start(file, read, if advice.is_urgent { priority::FETCH } else { ahead });
+            if read.start == 0 {
+                self.change_head_credit(2);
+            }
+            let is_small = !advice.is_bulk && read.end - read.start <= SMALL_READ_BYTES;
+            self.start(
+                file,
+                read,
+                if advice.is_urgent || is_small { priority::FETCH } else { ahead },
+            );
             if !advice.ahead.is_empty() {
                 // Whole ranges only, or a window that slides would ask for slivers.
                 let end = advice.ahead.end.next_multiple_of(self.range_bytes());
@@ -274,8 +292,16 @@ impl Fetcher {
     }
 
     /// How much of a file is worth fetching as soon as it is opened.
-    pub fn initial_bytes(&self) -> u64 {
-        self.window().initial_bytes
+    pub fn head_bytes(&self, missing: &Range<u64>) -> u64 {
+        let initial_bytes = self.window().initial_bytes;
+        let is_large = missing.end - missing.start > initial_bytes;
+        if is_large && self.change_head_credit(-1) < 0 { PROBE_BYTES } else { initial_bytes }
+    }
+
+    fn change_head_credit(&self, change: i32) -> i32 {
+        let mut credit = self.head_credit.lock();
+        *credit = (*credit + change).clamp(-MAX_HEAD_CREDIT, MAX_HEAD_CREDIT);
+        *credit
     }
 
     /// How much to ask for at once, and to keep in flight, ahead of need.

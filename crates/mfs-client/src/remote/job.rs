@@ -167,7 +167,7 @@ impl Job {
 
 fn make_offer(
     after: Sequence,
-    Unsent { content, layout, base, inherited, .. }: &Unsent,
+    Unsent { content, layout, base, inherited, source, .. }: &Unsent,
     is_suspect: bool,
     described: Vec<Range<u64>>,
     blobs: &BlobDirectory,
@@ -181,6 +181,7 @@ fn make_offer(
         after,
         version: content.version,
         base: *base,
+        source: *source,
         kept: largest(kept.collect()),
         ends: (!is_suspect).then(|| Ends::of(content.size, read)).transpose()?,
         recipe: (!runs.is_empty()).then_some(Recipe { grain, runs }),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use mfs_proto::limits::MAX_BATCH_ITEMS;
-use mfs_proto::{Piece, priority};
+use mfs_proto::{Piece, Seen, priority};
 use tokio::time::{Instant, sleep};
 
 use super::{Remote, Urgency};
@@ -30,6 +30,7 @@ impl PinKeeper {
             let mut lack = Lack::default();
             let mut outcome = self.0.cache.run(|state| pins::review(state, &mut lack)).await;
             if outcome.is_ok() && lack.directories.len() + lack.pieces.len() == 0 {
+                self.0.cache.with(|state| state.pins.note_nothing_lacking());
                 tokio::task::yield_now().await;
                 continue;
             }
@@ -37,7 +38,7 @@ impl PinKeeper {
                 outcome = self.supply(&lack).await;
             }
             let failure = outcome.clone().err().filter(|it| !matches!(it, Error::Silent));
-            self.0.cache.with(|state| state.pins.failure = failure);
+            self.0.cache.with(|state| state.pins.fetch_failure = failure);
             if outcome.is_err() {
                 let files = lack.pieces.iter().map(|piece| piece.file.id);
                 self.0.cache.with(|state| state.pins.doubt(files.chain(lack.directories)));
@@ -76,7 +77,7 @@ impl PinKeeper {
                 flights.next().await.transpose()?;
                 continue;
             }
-            self.check_room().await?;
+            self.check_room(pieces.front().map(|piece| piece.file)).await?;
             let mut batch = Vec::new();
             self.0
                 .cache
@@ -88,8 +89,18 @@ impl PinKeeper {
     }
 
     /// A pinned tree can grow on the server, and must not grow the cache without end.
-    async fn check_room(&self) -> Result<()> {
-        let usage = || self.0.cache.with(|it| (it.tree.cache_bytes(), it.tree.cache_limit_bytes()));
+    /// The version that `next` replaces does not count, since it goes when that has come.
+    async fn check_room(&self, next: Option<Seen>) -> Result<()> {
+        let usage = || {
+            self.0.cache.with(|state| {
+                let older = next.and_then(|file| fetches::forerunner(state, file));
+                let older_bytes = older.map_or(0, |(_, older)| older.content.size);
+                (
+                    state.tree.cache_bytes().saturating_sub(older_bytes),
+                    state.tree.cache_limit_bytes(),
+                )
+            })
+        };
         let (bytes, limit_bytes) = usage();
         if bytes > limit_bytes {
             let target_bytes = limit_bytes - limit_bytes / 16;

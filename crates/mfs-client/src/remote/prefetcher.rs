@@ -103,7 +103,11 @@ fn raise_pursued(list: &PrefetchList, away: &[Away], window_bytes: u64) {
         let Pursuit { bytes, is_close } =
             pursuits.entry(trip.hint).or_insert_with(|| list.pursuit(trip.hint, window_bytes, now));
         if *bytes > 0 {
-            trip.urgency.raise(if *is_close { priority::FETCH_MORE } else { priority::PREFETCH_SOON });
+            trip.urgency.raise(if *is_close {
+                priority::FETCH_MORE
+            } else {
+                priority::PREFETCH_SOON
+            });
             *bytes = bytes.saturating_sub(trip.bytes);
         }
     }

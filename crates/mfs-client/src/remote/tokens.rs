@@ -10,6 +10,7 @@ use tokio::time::timeout;
 use super::Link;
 use crate::cache::Cache;
 use crate::error::{Error, Result};
+use crate::state::locks::Horizon;
 use crate::state::{State, saves, sharing};
 
 /// A grant that a recall has overtaken is right behind it, unless it has been lost.
@@ -35,7 +36,8 @@ pub async fn ask<T>(
     Ok(cache.with(|state| match verdict {
         Verdict::Granted { token, number, moment } => {
             if state.locks.session == asking.session {
-                state.locks.file(file).accept(&token, number, moment.due);
+                let now = Horizon { journal: moment.due, log: state.log.last() };
+                state.locks.file(file).accept(&token, number, now);
             }
             Ok(then(state))
         }
@@ -55,7 +57,11 @@ pub(super) async fn recall(cache: &Cache, id: FileId, wanted: Lock, number: u64)
             if wanted == Lock::PEN && state.locks.file(id).take_written() {
                 saves::publish(state, id)?;
             }
-            Ok((state.locks.file(id).recall(&wanted, number), sharing::expedite(state, id)))
+            let kept = state.locks.file(id).recall(&wanted, number);
+            if kept.obstacle_to(&wanted).is_none() {
+                saves::publish_amended(state)?;
+            }
+            Ok((kept, sharing::expedite(state, id)))
         })
         .await?;
     cache.note_progress();

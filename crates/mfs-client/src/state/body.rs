@@ -5,7 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use mfs_proto::{Content, Sequence, Timestamp, Version};
+use mfs_proto::{Content, FileId, Sequence, Timestamp, Version};
 use serde::{Deserialize, Serialize};
 
 use super::{Layout, Source};
@@ -19,6 +19,16 @@ const MAX_SMALL_BLOBS: usize = 8;
 
 /// Small enough that merging does not hold up the write that does it.
 const SMALL_BLOB_BYTES: u64 = 256 << 10;
+
+/// A save also empties the blobs of which less than one part in this many is still used, moving
+/// no more than so many bytes.
+const MAX_WASTE: u64 = 3;
+const MAX_MOVED_BYTES: u64 = 8 << 20;
+
+/// A record lists all of a version's pieces, so it is made again only when this much has been
+/// fetched for each. A crash costs at most that.
+const UNRECORDED_BYTES_PER_PIECE: u64 = 64;
+const FEW_PIECES: usize = 64;
 
 /// A version, or as much of it as is here.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,6 +53,8 @@ pub struct Draft {
     pub flushed: bool,
     /// Blobs up to this one hold the base's bytes.
     pub inherited: BlobId,
+    /// The file that was being read when the writing began, of which this may be a copy.
+    pub source: Option<FileId>,
     blob: Option<BlobId>,
 }
 
@@ -55,6 +67,8 @@ pub struct Unsent {
     pub base: Version,
     /// Blobs up to this one hold that ancestor's bytes.
     pub inherited: BlobId,
+    /// A file of which it may be a copy.
+    pub source: Option<FileId>,
     /// Its announcement.
     pub sequence: Sequence,
 }
@@ -74,6 +88,9 @@ pub struct Body {
     /// Where a version's fetched ranges go. Every other blob but the draft's is finished.
     #[serde(skip)]
     filling: Option<(Version, BlobId)>,
+    /// What may yet be fetched before the next record.
+    #[serde(skip)]
+    unrecorded_allowance: u64,
 }
 
 impl Body {
@@ -110,20 +127,45 @@ impl Body {
         (offset, bytes): (u64, &[u8]),
         blob_bytes: u64,
     ) -> io::Result<()> {
-        let mut layout = self.layout_of(content.version).cloned().unwrap_or_default();
         let has_room = |blob: &BlobId| self.blobs.get(blob).is_some_and(|used| *used < blob_bytes);
         let blob = match self.filling {
             Some((version, blob)) if version == content.version && has_room(&blob) => blob,
-            _ => add_blob(&mut self.blobs, blobs)?,
+            _ => {
+                self.unrecorded_allowance = 0;
+                add_blob(&mut self.blobs, blobs)?
+            }
         };
         self.filling = Some((content.version, blob));
-        put(&mut self.blobs, blobs, &mut layout, blob, offset, bytes)?;
-        self.advance(Cached { content, layout });
-        Ok(())
+        self.unrecorded_allowance = self.unrecorded_allowance.saturating_sub(bytes.len() as u64);
+        let mut layout = self.take_layout(content.version);
+        let stored = put(&mut self.blobs, blobs, &mut layout, blob, offset, bytes);
+        if stored.is_ok() || layout.len() > 0 {
+            self.advance(Cached { content, layout });
+        }
+        stored
+    }
+
+    /// Whether what [`fill`](Self::fill) has stored must be recorded now.
+    pub fn take_is_record_due(&mut self) -> bool {
+        let partial = self.cached.as_ref().filter(|cached| !cached.is_whole());
+        let pieces = partial.map_or(0, |cached| cached.layout.len());
+        let is_due = pieces <= FEW_PIECES || self.unrecorded_allowance == 0;
+        if is_due {
+            self.unrecorded_allowance = pieces as u64 * UNRECORDED_BYTES_PER_PIECE;
+        }
+        is_due
+    }
+
+    /// A version's layout, to be changed and given back to [`advance`](Self::advance).
+    fn take_layout(&mut self, version: Version) -> Layout {
+        match self.cached.take_if(|cached| cached.content.version == version) {
+            Some(cached) => cached.layout,
+            None => self.layout_of(version).cloned().unwrap_or_default(),
+        }
     }
 
     pub fn fill_with_zeros(&mut self, content: Content, range: Range<u64>) {
-        let mut layout = self.layout_of(content.version).cloned().unwrap_or_default();
+        let mut layout = self.take_layout(content.version);
         layout.set(range, Source::Zeros);
         self.advance(Cached { content, layout });
     }
@@ -183,6 +225,7 @@ impl Body {
             layout,
             flushed: false,
             inherited,
+            source: None,
             blob: None,
         })
     }
@@ -205,7 +248,7 @@ impl Body {
             Some(blob) => blob,
             None => {
                 let blob = *draft.blob.insert(add_blob(&mut self.blobs, blobs)?);
-                merge_small_blobs(&mut self.blobs, blobs, &mut draft.layout, blob)?;
+                compact(&mut self.blobs, blobs, &mut draft.layout, blob)?;
                 blob
             }
         };
@@ -273,7 +316,8 @@ fn put(
     Ok(())
 }
 
-fn merge_small_blobs(
+/// Moves into one blob what is left in those that are many and small, or mostly overwritten.
+fn compact(
     owned: &mut BTreeMap<BlobId, u64>,
     blobs: &mut Blobs,
     layout: &mut Layout,
@@ -283,14 +327,23 @@ fn merge_small_blobs(
     for (piece, blob) in layout.blob_pieces() {
         *used.entry(blob).or_default() += piece.end - piece.start;
     }
-    used.retain(|_, bytes| *bytes < SMALL_BLOB_BYTES);
-    if used.len() < MAX_SMALL_BLOBS {
-        return Ok(());
-    }
+    let has_many_small =
+        used.values().filter(|bytes| **bytes < SMALL_BLOB_BYTES).count() >= MAX_SMALL_BLOBS;
+    used.retain(|blob, bytes| {
+        let unused = owned.get(blob).map_or(0, |size| size.saturating_sub(*bytes));
+        has_many_small && *bytes < SMALL_BLOB_BYTES
+            || unused > (*bytes * (MAX_WASTE - 1)).max(SMALL_BLOB_BYTES)
+    });
     let pieces: Vec<_> = layout.blob_pieces().filter(|(_, blob)| used.contains_key(blob)).collect();
+    let mut allowance = MAX_MOVED_BYTES;
     for (piece, _) in pieces {
+        let piece = piece.start..piece.end.min(piece.start + allowance);
         let bytes = layout.read(piece.clone(), |blob, at, buffer| blobs.read(blob, at, buffer))?;
         put(owned, blobs, layout, into, piece.start, &bytes)?;
+        allowance -= bytes.len() as u64;
+        if allowance == 0 {
+            break;
+        }
     }
     Ok(())
 }

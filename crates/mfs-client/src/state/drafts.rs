@@ -1,6 +1,6 @@
 //! When the writes to a file that stays open become a version.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use mfs_proto::FileId;
@@ -17,6 +17,8 @@ pub const FOLLOWING_TIME: Duration = Duration::from_secs(1);
 pub struct Drafts {
     due: HashMap<FileId, Instant>,
     is_any_sooner: bool,
+    /// Open files that are being changed in place, as a log or a database is, and not rewritten.
+    pub(super) amended: HashSet<FileId>,
 }
 
 impl Drafts {
@@ -30,6 +32,7 @@ impl Drafts {
         let due = self.due.entry(id).or_insert(limit);
         *due = limit.min(*due);
         self.is_any_sooner |= *due == limit;
+        self.amended.insert(id);
     }
 
     pub fn remove(&mut self, id: FileId) {

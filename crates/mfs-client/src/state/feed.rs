@@ -87,6 +87,9 @@ impl Feed {
 
 pub fn apply(state: &mut State, changes: &Arc<Changes>) -> Step<()> {
     require_all(state, changes)?;
+    if !changes.changes.is_empty() {
+        withdraw_unused_stand_ins(state)?;
+    }
     let moment = changes.moment;
     for change in &changes.changes {
         match change {
@@ -171,6 +174,10 @@ pub fn adopt(state: &mut State, attributes: &Attributes, moment: Moment) -> Step
         state.tree.insert(Node { as_of: moment.journal, ..Node::new(attributes.clone(), None) });
         return Ok(());
     }
+    if is_news(state, id, moment)? {
+        warn_locks(state, attributes)?;
+    }
+    let is_lock_lost = state.locks.is_lost(id);
     amend(state, id, moment, |node| {
         let changed = node.attributes.changed;
         let ours = node.stand_in.unwrap_or(node.attributes.content);
@@ -179,11 +186,22 @@ pub fn adopt(state: &mut State, attributes: &Attributes, moment: Moment) -> Step
         if node.body.draft.is_some() {
             node.attributes.changed = changed;
         }
-        let must_wait = node.is_being_written && ours.version != attributes.content.version;
+        let must_wait =
+            (node.is_being_written || is_lock_lost) && ours.version != attributes.content.version;
         (node.removed_here, node.stand_in) = (false, must_wait.then_some(ours));
     })?;
     if !state.tree.node(id)?.body.unsent.is_empty() {
         sharing::choose_lane(state, id)?;
+    }
+    Ok(())
+}
+
+fn warn_locks(state: &mut State, attributes: &Attributes) -> Step<()> {
+    let State { tree, locks, feed, log, .. } = state;
+    if let Some(file) = locks.find(attributes.id)
+        && tree.node(attributes.id)?.attributes.content.version != attributes.content.version
+    {
+        file.note_foreign_save(|then| feed.has_reached(then.journal) && log.is_retired(then.log));
     }
     Ok(())
 }
@@ -207,9 +225,23 @@ pub fn withdraw_stand_ins(state: &mut State) -> Step<()> {
 
 pub fn withdraw_stand_in(state: &mut State, id: FileId) -> Step<()> {
     match state.tree.find(id)? {
-        Some(node) if !node.is_being_written => change_shown(state, id, |it| it.stand_in = None),
+        Some(node) if !node.is_being_written && !state.locks.is_lost(id) => {
+            change_shown(state, id, |it| it.stand_in = None)
+        }
         _ => Ok(()),
     }
+}
+
+/// Any news may be from a writer that is back, and must not be seen beside what it saved earlier.
+fn withdraw_unused_stand_ins(state: &mut State) -> Step<()> {
+    state.tree.require(state.feed.stand_ins.iter().copied())?;
+    for id in state.feed.stand_ins.clone() {
+        if state.tree.find(id)?.is_none_or(|node| node.opens == 0) {
+            state.feed.stand_ins.remove(&id);
+            withdraw_stand_in(state, id)?;
+        }
+    }
+    Ok(())
 }
 
 /// Stops unless all that `changes` touch is in memory, so that they are applied as one.
@@ -281,6 +313,7 @@ fn name_file(state: &mut State, at: &Place, attributes: &Attributes, moment: Mom
         let node = state.tree.node_mut(id)?;
         // An update of ours may shadow its attributes, and have taken what we thought its last name.
         node.attributes.links = node.attributes.links.max(1);
+        state.pins.note_name(node);
         (node.place, node.removed_here) = (Some(at.clone()), false);
     } else if state.tree.node(id)?.place.is_none() {
         state.tree.node_mut(id)?.place = Some(at.clone());
@@ -295,10 +328,14 @@ fn adopt_removal(state: &mut State, id: FileId, moment: Moment) -> Step<()> {
     }
 }
 
+fn is_news(state: &mut State, id: FileId, moment: Moment) -> Step<bool> {
+    let is_old = moment.journal < state.tree.node(id)?.as_of;
+    Ok(!is_old && !state.log.shadows(&Key::File(id), moment.applied))
+}
+
 /// Changes a node as the server says, unless we know better.
 fn amend(state: &mut State, id: FileId, moment: Moment, edit: impl FnOnce(&mut Node)) -> Step<()> {
-    let is_old = moment.journal < state.tree.node(id)?.as_of;
-    if is_old || state.log.shadows(&Key::File(id), moment.applied) {
+    if !is_news(state, id, moment)? {
         return Ok(());
     }
     state.tree.node_mut(id)?.as_of = moment.journal;

@@ -61,14 +61,17 @@ pub fn fill(state: &mut State, file: Seen, offset: u64, bytes: &[u8]) -> Step<()
     }
     state.check_room(bytes.len())?;
     let limit_bytes = state.tree.cache_limit_bytes();
-    let node = state.tree.node_mut(file.id)?;
+    let node = state.tree.node_mut_unrecorded(file.id)?;
     let (content, blob_bytes) = (node.content(), (limit_bytes / BLOB_SHARE).max(MIN_BLOB_BYTES));
-    node.body.fill(&mut state.blobs, content, (offset, bytes), blob_bytes)?;
+    let filled = node.body.fill(&mut state.blobs, content, (offset, bytes), blob_bytes);
     // A write needs all of its base, and a file with no name may not be had again.
     if content.size > limit_bytes && node.writers == 0 && node.is_named() {
         node.body.shed_down_to((limit_bytes / WINDOW_SHARE).max(2 * MIN_BLOB_BYTES));
     }
-    Ok(())
+    if filled.is_err() || node.body.take_is_record_due() {
+        state.tree.node_mut(file.id)?;
+    }
+    Ok(filled?)
 }
 
 pub fn fill_hole(state: &mut State, file: Seen, range: Range<u64>) -> Step<()> {
@@ -148,7 +151,7 @@ pub fn doubt(state: &State, id: FileId, access: Access) -> Step<Option<Doubt>> {
 pub fn may_fall_back(state: &State, file: Seen) -> Step<bool> {
     let node = state.tree.node(file.id)?;
     let may_be_read = node.opens > 0 && node.body.layout_of(file.version).is_some();
-    Ok(!may_be_read && !state.locks.is_locked(file.id))
+    Ok(!may_be_read && !state.locks.is_locked(file.id) && !state.locks.has_contended_lock())
 }
 
 /// Gives a file that has lost its name, and that one program is just opening, another's bytes.

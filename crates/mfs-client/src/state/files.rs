@@ -37,7 +37,7 @@ pub fn open(state: &mut State, id: FileId, access: Access) -> Step<()> {
         state.tree.ancestry(id)?;
     }
     match access {
-        Access::Read => {}
+        Access::Read => state.last_read = Some(id),
         Access::Write => state.check_writable()?,
         Access::Overwrite => truncate(state, id, 0)?,
     }
@@ -143,11 +143,12 @@ pub fn write(state: &mut State, id: FileId, at: Position, bytes: &[u8]) -> Step<
     }
     unflush_if_emptied(state, id)?;
     state.stale.extend((offset != expected).then_some(Stale::Content(id)));
-    let node = match state.tree.node(id)?.body.next_write_adds_blob() {
-        true => state.tree.node_mut(id)?,
-        false => state.tree.node_mut_unrecorded(id)?,
-    };
-    Ok(node.body.write(&mut state.blobs, offset, bytes, now)?)
+    if state.tree.node(id)?.body.next_write_adds_blob()
+        && let Some(draft) = &mut state.tree.node_mut(id)?.body.draft
+    {
+        draft.source = state.last_read.filter(|source| *source != id);
+    }
+    Ok(state.tree.node_mut_unrecorded(id)?.body.write(&mut state.blobs, offset, bytes, now)?)
 }
 
 pub(super) fn truncate(state: &mut State, id: FileId, size: u64) -> Step<()> {
@@ -178,7 +179,7 @@ fn start_change(state: &mut State, id: FileId, kept: u64) -> Step<Timestamp> {
         return Err(Need::Pen(id).into());
     }
     let node = regular(&state.tree, id)?;
-    let base = node.content();
+    let (base, is_rewritten) = (node.content(), kept == 0);
     let kept = clip(0..kept, base);
     present(node, kept.clone())?;
     // Once a save is built on damaged bytes, they can no longer be fetched again.
@@ -187,6 +188,11 @@ fn start_change(state: &mut State, id: FileId, kept: u64) -> Step<Timestamp> {
     }
     let now = Timestamp::now();
     let node = state.tree.node_mut_unrecorded(id)?;
+    if is_rewritten {
+        state.drafts.amended.remove(&id);
+    } else if node.body.draft.is_none() {
+        state.drafts.amended.insert(id);
+    }
     node.is_being_written = true;
     node.body.draft_from(base);
     node.attributes.changed = now;

@@ -31,6 +31,11 @@ impl Layout {
         }
     }
 
+    /// How many pieces it has.
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn truncate(&mut self, size: u64) {
         self.0.remove(size..u64::MAX);
     }

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 use mfs_proto::limits::MAX_LOCKED_RANGES;
-use mfs_proto::{Claim, FileId, JournalNumber, Lock, LockMode, Locks};
+use mfs_proto::{Claim, FileId, JournalNumber, Lock, LockMode, Locks, Sequence};
 
 /// Beyond this many files, unused tokens are forgotten. That costs a round trip each, if anything.
 const MAX_FILES: usize = 1 << 14;
@@ -36,8 +36,15 @@ enum Backing {
     Granted,
     /// Some were taken while the server was silent.
     Assumed,
-    /// Another client has them.
+    /// Another client has them, or has changed the file while they had no token.
     Lost,
+}
+
+/// A point in the server's journal and one in this client's log.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Horizon {
+    pub journal: JournalNumber,
+    pub log: Sequence,
 }
 
 #[derive(Debug, Default)]
@@ -47,6 +54,8 @@ pub struct FileLocks {
     backing: Backing,
     /// The file is as its last holder left it once the feed is here.
     pub due: JournalNumber,
+    /// News from up to here may be of the time when its locks had no token.
+    regained: Horizon,
     /// The number of the latest grant that has been taken, or overtaken by a recall.
     last_grant: u64,
     /// Requests for a token that are unanswered.
@@ -102,6 +111,7 @@ impl FileLocks {
         self.holders.retain(|_, (owner, held)| !held.is_empty() && !is_gone(owner));
         if self.holders.is_empty() {
             (self.backing, self.forgoes_pen) = (Backing::Granted, false);
+            self.regained = Horizon::default();
         }
     }
 
@@ -126,10 +136,13 @@ impl FileLocks {
         is_free
     }
 
-    pub fn accept(&mut self, token: &Lock, number: u64, due: JournalNumber) {
+    pub fn accept(&mut self, token: &Lock, number: u64, now: Horizon) {
         if number > self.last_grant {
+            if !self.is_covered() {
+                self.regained = now;
+            }
             self.token.add(token);
-            (self.last_grant, self.due) = (number, self.due.max(due));
+            (self.last_grant, self.due) = (number, self.due.max(now.journal));
             (self.is_contended, self.forgoes_pen) = (*token != Lock::ALL, false);
         }
     }
@@ -173,6 +186,19 @@ impl FileLocks {
         self.backing == Backing::Lost
     }
 
+    /// Someone else has saved the file. If the locks on it may have lapsed then, they are lost,
+    /// even if they can be had again: their holders have read an older version.
+    pub fn note_foreign_save(&mut self, is_past: impl FnOnce(Horizon) -> bool) {
+        let is_sure = self.is_covered() && is_past(self.regained);
+        if !is_sure && !self.holders.is_empty() {
+            self.lose();
+        }
+    }
+
+    fn is_covered(&self) -> bool {
+        self.held().iter().all(|lock| self.token.covers(&lock))
+    }
+
     fn is_writing(&self) -> bool {
         let mut locks = self.holders.values().flat_map(|(_, held)| held.iter());
         locks.any(|lock| lock.mode == LockMode::Write)
@@ -202,6 +228,15 @@ impl LockTable {
         self.files.get(&id).is_some_and(|file| !file.holders.is_empty())
     }
 
+    pub fn is_lost(&self, id: FileId) -> bool {
+        self.files.get(&id).is_some_and(FileLocks::is_lost)
+    }
+
+    /// Whether a lock that clients take turns at is held. It may guard any file.
+    pub fn has_contended_lock(&self) -> bool {
+        self.files.values().any(|file| file.is_contended && !file.holders.is_empty())
+    }
+
     pub fn has_locks(&self) -> bool {
         self.files.values().any(|file| !file.holders.is_empty())
     }
@@ -211,7 +246,7 @@ impl LockTable {
         let Some(file) = self.files.get_mut(&id).filter(|file| file.is_writing()) else {
             return true;
         };
-        let may = file.forgoes_pen || file.token.covers(&Lock::PEN);
+        let may = file.forgoes_pen || !file.is_lost() && file.token.covers(&Lock::PEN);
         file.has_written |= may;
         may
     }
@@ -246,7 +281,7 @@ mod tests {
 
     fn holding_low() -> FileLocks {
         let mut file = FileLocks::default();
-        file.accept(&Lock::ALL, 1, JournalNumber(0));
+        file.accept(&Lock::ALL, 1, Horizon::default());
         file.take(OWNER, &LOW);
         file
     }
@@ -274,8 +309,21 @@ mod tests {
     fn a_grant_that_a_recall_overtook_is_void() {
         let mut file = FileLocks::default();
         file.recall(&LOW, 5);
-        file.accept(&Lock::ALL, 5, JournalNumber(0));
+        file.accept(&Lock::ALL, 5, Horizon::default());
         assert_eq!(file.hindrance(1, &LOW), Some(Hindrance::NoToken));
+    }
+
+    #[test]
+    fn a_save_by_someone_else_costs_a_lock_only_if_it_may_have_lapsed_then() {
+        let mut file = holding_low();
+        file.note_foreign_save(|_| true);
+        assert!(!file.is_lost());
+        file.forget_token();
+        file.accept(&Lock::ALL, 2, Horizon { journal: JournalNumber(7), log: Sequence(0) });
+        file.note_foreign_save(|regained| regained.journal <= JournalNumber(7));
+        assert!(!file.is_lost());
+        file.note_foreign_save(|regained| regained.journal <= JournalNumber(6));
+        assert!(file.is_lost());
     }
 
     #[test]

@@ -140,8 +140,10 @@ pub struct State {
     pub blobs: Blobs,
     /// The files that are, or since the mount have been, conflict copies.
     conflict_copies: BTreeSet<FileId>,
-    /// The name that the last rename freed, and the file that had it.
+    /// The name that the last rename, or remove of a pinned file, freed, and the file that had it.
     moved_aside: Option<(Place, FileId)>,
+    /// The file that was last opened for reading.
+    last_read: Option<FileId>,
     /// What the kernel has cached and must be told to forget.
     pub stale: Vec<Stale>,
     /// Set while changes cannot be recorded. New ones are then refused.
@@ -172,6 +174,7 @@ impl State {
             blobs: Blobs::new(blobs, counters.last_blob),
             conflict_copies: BTreeSet::new(),
             moved_aside: None,
+            last_read: None,
             stale: Vec::new(),
             disk_failure: None,
             profile,

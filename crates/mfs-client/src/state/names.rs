@@ -130,6 +130,7 @@ pub fn link(state: &mut State, id: FileId, at: &Place) -> Step<Attributes> {
     set_entry(state, at, Some(id), now)?;
     let node = state.tree.node_mut(id)?;
     node.attributes.links = node.attributes.links.saturating_add(1);
+    state.pins.note_name(node);
     (node.attributes.changed, node.other_place) = (now, node.place.replace(at.clone()));
     state.log.append(now, Update::Link { at: at.clone(), file: node.seen() });
     Ok(node.shown())
@@ -142,6 +143,9 @@ pub fn remove(state: &mut State, at: &Place, is_directory: bool) -> Step<()> {
     let id = node.attributes.id;
     let unheard_of = state.log.retractable(id).filter(|_| node.attributes.links == 1);
     state.tree.require(unheard_of.iter().flatten().copied())?;
+    if state.profile().pins.contains(&id) {
+        state.moved_aside = Some((at.clone(), id));
+    }
 
     let now = Timestamp::now();
     set_entry(state, at, None, now)?;
@@ -223,6 +227,7 @@ pub fn set_attributes(state: &mut State, id: FileId, new: NewAttributes) -> Step
     }
     if node.writers == 0 {
         node.is_being_written = false;
+        state.drafts.amended.remove(&id);
         saves::cut(state, id)?;
     }
     Ok(state.tree.node(id)?.shown())

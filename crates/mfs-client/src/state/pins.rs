@@ -1,13 +1,13 @@
 //! Files and trees that are kept whole and current, for use offline.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
 use mfs_proto::{FileId, Kind, Piece};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{State, Step, fetches};
+use super::{Node, State, Step, fetches};
 use crate::error::Error;
 
 /// Nodes looked at in one go, so that programs' calls get their turn.
@@ -23,8 +23,12 @@ pub struct Pins {
     doubtful: BTreeSet<FileId>,
     /// Pinned directories whose entries have all been doubted once.
     covered: HashSet<FileId>,
+    /// Files with several names, each with a pinned directory that has one. A node knows only one.
+    linked: HashMap<FileId, FileId>,
+    /// Pinned files that the cache could never hold whole.
+    oversized: HashSet<FileId>,
     hurried: Option<Instant>,
-    pub failure: Option<Error>,
+    pub fetch_failure: Option<Error>,
     is_stirred: bool,
 }
 
@@ -39,6 +43,23 @@ impl Pins {
     pub fn doubt(&mut self, ids: impl IntoIterator<Item = FileId>) {
         self.doubtful.extend(ids);
         self.is_stirred |= self.has_doubts();
+    }
+
+    /// Call before a node is given a further name.
+    pub(super) fn note_name(&mut self, node: &Node) {
+        let directory = node.place.as_ref().map(|place| place.directory);
+        let pinned = directory.filter(|it| node.attributes.links > 1 && self.covered.contains(it));
+        self.linked.extend(pinned.map(|directory| (node.attributes.id, directory)));
+    }
+
+    /// Why what is pinned is not being kept current.
+    pub fn failure(&self) -> Option<Error> {
+        self.fetch_failure.clone().or((!self.oversized.is_empty()).then_some(Error::PinsDoNotFit))
+    }
+
+    /// A review has found nothing to fetch.
+    pub fn note_nothing_lacking(&mut self) {
+        self.fetch_failure.take_if(|_| self.doubtful.is_empty());
     }
 
     pub fn has_doubts(&self) -> bool {
@@ -84,11 +105,19 @@ pub(super) fn start_afresh(state: &mut State) {
 /// The outermost pin that is on a node or above it.
 pub fn holder(state: &State, id: FileId) -> Step<Option<FileId>> {
     let pins = &state.profile().pins;
-    if pins.is_empty() || !state.tree.find(id)?.is_some_and(|node| node.is_named()) {
+    if pins.is_empty() {
         return Ok(None);
     }
-    let above = state.tree.ancestry(id)?.into_iter().map(|place| place.directory);
-    Ok([id].into_iter().chain(above).rfind(|it| pins.contains(it)))
+    let outermost = |id| -> Step<_> {
+        let above = state.tree.ancestry(id)?.into_iter().map(|place| place.directory);
+        Ok([id].into_iter().chain(above).rfind(|it| pins.contains(it)))
+    };
+    match (state.tree.find(id)?.map_or(0, |node| node.attributes.links), state.pins.linked.get(&id))
+    {
+        (0, _) => Ok(None),
+        (2.., Some(directory)) => Ok(outermost(id)?.or(outermost(*directory)?)),
+        _ => outermost(id),
+    }
 }
 
 /// A file has taken the name of another, which may be pinned.
@@ -106,21 +135,38 @@ pub fn review(state: &mut State, lack: &mut Lack) -> Step<()> {
     let some = Vec::from_iter(state.pins.doubtful.iter().copied().take(MAX_REVIEWED));
     state.tree.require(some.iter().copied())?;
     for id in some {
+        state.pins.oversized.remove(&id);
         if holder(state, id)?.is_none() {
             // If it comes back, what is beneath it will have to be looked at again.
             if state.pins.covered.contains(&id) {
                 state.pins.covered.clear();
             }
-        } else if let node @ super::Node { listed: false, .. } = state.tree.node(id)? {
-            let gaps = fetches::gaps_ahead(node, 0..u64::MAX);
+        } else if let node @ Node { listed: false, .. } = state.tree.node(id)? {
+            let mut gaps = fetches::gaps_ahead(node, 0..u64::MAX);
+            if !gaps.is_empty() && node.content().size > state.tree.cache_limit_bytes() {
+                state.pins.oversized.insert(id);
+                gaps.clear();
+            }
             lack.pieces.extend(gaps.into_iter().map(|range| Piece { file: node.seen(), range }));
             lack.directories.extend(node.is_directory().then_some(id));
         } else if !state.pins.covered.contains(&id) {
-            state.pins.doubt(state.tree.entries(id)?.after(0).map(|(_, _, child)| child));
-            state.pins.covered.insert(id);
+            cover(state, id)?;
         }
         state.pins.doubtful.remove(&id);
     }
+    Ok(())
+}
+
+fn cover(State { tree, pins, .. }: &mut State, directory: FileId) -> Step<()> {
+    let children = Vec::from_iter(tree.entries(directory)?.after(0).map(|(_, _, child)| child));
+    tree.require(children.iter().copied())?;
+    for &child in &children {
+        if tree.find(child)?.is_some_and(|it| !it.is_directory() && it.attributes.links > 1) {
+            pins.linked.insert(child, directory);
+        }
+    }
+    pins.doubt(children);
+    pins.covered.insert(directory);
     Ok(())
 }
 

@@ -34,7 +34,14 @@ pub fn cut(state: &mut State, id: FileId) -> Step<()> {
         (base, inherited) = (superseded.base, superseded.inherited);
     }
     let layout = Arc::new(draft.layout.clone());
-    node.body.unsent.push(Unsent { content, layout, base, inherited, sequence });
+    node.body.unsent.push(Unsent {
+        content,
+        layout,
+        base,
+        inherited,
+        source: draft.source,
+        sequence,
+    });
     node.body.advance(Cached { content, layout: draft.layout });
     sharing::note_update(state, id)
 }
@@ -42,8 +49,19 @@ pub fn cut(state: &mut State, id: FileId) -> Step<()> {
 /// Cuts a file's draft, and lets it show other clients' versions although it stays open.
 pub fn publish(state: &mut State, id: FileId) -> Step<()> {
     cut(state, id)?;
+    state.drafts.amended.remove(&id);
     state.tree.node_mut_unrecorded(id)?.is_being_written = false;
     feed::withdraw_stand_in(state, id)
+}
+
+/// A lock is passing to another client, and may guard other files than its own.
+pub fn publish_amended(state: &mut State) -> Step<()> {
+    for id in state.drafts.amended.clone() {
+        if !state.locks.is_locked(id) {
+            publish(state, id)?;
+        }
+    }
+    Ok(())
 }
 
 pub fn cut_due(state: &mut State, now: Instant) -> Step<()> {

@@ -150,6 +150,41 @@ fn many_small_saves_do_not_pile_up_blobs() {
 }
 
 #[test]
+fn what_later_saves_have_overwritten_is_freed() {
+    let (mut state, _disk) = client();
+    for step in 0..12 {
+        save(
+            &mut state,
+            FileId(10),
+            step * (300 << 10),
+            &vec![1; (4 << 20) - step as usize * (300 << 10)],
+        );
+    }
+    assert!(state.tree.cache_bytes() < 12 << 20, "{}", state.tree.cache_bytes());
+    assert!(files::read(&mut state, FileId(10), 0, 8 << 20).unwrap() == vec![1; 4 << 20]);
+}
+
+#[test]
+fn scattered_reads_record_in_proportion_to_what_they_fetch() {
+    let (mut state, _disk) = client();
+    state.tree.set_cache_limit(1 << 40);
+    let mut large = file(10, 0o644);
+    large.content.size = 1 << 30;
+    hear(&mut state, at(2, 0), [Change::File(large)]);
+    let (file, mut recorded) = (state.tree.node(FileId(10)).unwrap().seen(), 0);
+    for index in 0..1000 {
+        fetches::fill(&mut state, file, index << 16, &[1; 4096]).unwrap();
+        for record in state.take_records() {
+            if let Record::Node(_, Some(row)) = record {
+                recorded += row.value.len();
+            }
+        }
+    }
+    assert!(recorded < 1000 * 4096 / 4, "{recorded}");
+    assert!(state.tree.cache_bytes() > 950 * 4096);
+}
+
+#[test]
 fn trimming_keeps_what_is_used_or_unsent_and_asks_for_the_rest_again() {
     let (mut state, _disk) = client();
     save(&mut state, FileId(10), 0, b"unsent");

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mfs_proto::{Content, FileId, Request, Response, Seen, priority};
+use mfs_proto::{Content, FileId, Request, Response, Seen, Version, priority};
 use tokio::time::{Instant, timeout};
 
 use super::Volume;
@@ -155,7 +155,7 @@ async fn choose_version(volume: &Volume, id: FileId, access: Access) -> Result<(
     let Volume { cache, link, fetcher, .. } = volume;
     while let Some(doubt) = volume.run(|state| fetches::doubt(state, id, access)).await? {
         let Doubt { file, missing, fallback, is_confirmed } = doubt;
-        let first = missing.start..missing.end.min(missing.start + fetcher.initial_bytes());
+        let first = missing.start..missing.end.min(missing.start + fetcher.head_bytes(&missing));
         let fetched = match link.reach() {
             Reach::Silent | Reach::Refused(_) if fallback.is_some() => Err(Error::Silent),
             _ if is_confirmed => break,
@@ -167,6 +167,12 @@ async fn choose_version(volume: &Volume, id: FileId, access: Access) -> Result<(
         match fetched {
             Ok(()) if cache.with(|state| state.tree.shows(file)) => break,
             Ok(()) => {}
+            // Or a journal that a sleeping laptop has just made would keep others from its database.
+            Err(Error::NeverArrived(_))
+                if (access, file.version) == (Access::Write, Version::NONE) =>
+            {
+                break;
+            }
             Err(cause @ Error::NeverArrived(older)) => {
                 fall_back(volume, file, older, cause).await?
             }

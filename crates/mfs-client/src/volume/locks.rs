@@ -45,7 +45,9 @@ pub async fn lock(
     if before.iter().any(|held| !weaker.covers(&held)) {
         unlock(volume, id, |_| {})?;
     }
-    if let Err(error) = freshen(volume, id).await {
+    let is_lost = || !before.covers(&lock) && volume.cache.with(|state| state.locks.is_lost(id));
+    let fresh = freshen(volume, id).await;
+    if let Some(error) = fresh.err().or_else(|| is_lost().then_some(Error::NoLock)) {
         unlock(volume, id, |file| file.restore(owner, before))?;
         return Err(error);
     }
@@ -81,9 +83,10 @@ pub async fn test(
 pub fn unlock(volume: &Volume, id: FileId, let_go: impl FnOnce(&mut FileLocks)) -> Result<()> {
     let outcome = volume.cache.with(|state| {
         let file = state.locks.find(id)?;
+        let was_lost = file.is_lost();
         let_go(file);
         let (has_written, gives_way) = (file.take_written(), file.give_way());
-        Some((if has_written { saves::publish(state, id) } else { Ok(()) }, gives_way))
+        Some((if has_written || was_lost { saves::publish(state, id) } else { Ok(()) }, gives_way))
     });
     let Some((published, gives_way)) = outcome else { return Ok(()) };
     if gives_way {
@@ -95,7 +98,7 @@ pub fn unlock(volume: &Volume, id: FileId, let_go: impl FnOnce(&mut FileLocks)) 
 
 /// Gets the right to write to a locked file, and whatever others have written to other ranges.
 pub(super) async fn take_pen(volume: &Volume, id: FileId) -> Result<()> {
-    let is_lost = volume.cache.with(|state| state.locks.file(id).is_lost());
+    let is_lost = volume.cache.with(|state| state.locks.is_lost(id));
     if is_lost && volume.options.consistency == Consistency::Strict {
         return Err(Error::LockLost);
     }

@@ -69,7 +69,7 @@ pub async fn pin(volume: &Volume, id: FileId) -> Result<Stock, PinError> {
 pub async fn hurry(volume: &Volume, id: FileId) -> Result<Stock> {
     let failure = volume.cache.with(|state| {
         state.pins.hurry(Instant::now());
-        state.pins.failure.clone()
+        state.pins.failure()
     });
     match (take_stock(volume, id, Depth::AllCached).await?, failure) {
         (stock, _) if stock.is_complete() => volume.cache.checkpoint().await.map(|()| stock),

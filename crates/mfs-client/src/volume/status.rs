@@ -226,7 +226,7 @@ impl Status {
                 pulls: state.haste.pulls,
             },
             prefetch: state.prefetch.totals(),
-            pin_failure: state.pins.failure.as_ref().map(ToString::to_string),
+            pin_failure: state.pins.failure().map(|it| it.to_string()),
             path: None,
         })
     }

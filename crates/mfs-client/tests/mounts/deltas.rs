@@ -45,6 +45,16 @@ fn a_copy_or_a_new_edition_of_a_file_that_only_the_server_has_sends_and_fetches_
 }
 
 #[test]
+fn a_copy_of_one_of_many_files_of_one_size_sends_little() {
+    let rig = Rig::serving("for i in {1..40}; do head -c 512K /dev/urandom > $i; done");
+    let laptop = rig.mount_with("laptop", &["--prefetch=off"]);
+    laptop.sh("cat 3 20 37 > /dev/null");
+    for save in ["cp 3 a", "cp 20 b", "cat 37 > c"] {
+        assert!(laptop.traffic_of(|| _ = laptop.sh(save)) < LITTLE, "{save}");
+    }
+}
+
+#[test]
 fn a_change_whose_base_the_server_has_lost_is_sent_whole() {
     let rig = Rig::new();
     fs::write(rig.served.join("doc"), noise(1, SIZE)).unwrap();

@@ -1,6 +1,7 @@
 //! Locks between laptops.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::thread;
@@ -161,4 +162,64 @@ fn a_lock_lapses_with_its_lease_and_what_was_written_under_it_becomes_a_conflict
     drop(held);
     amber.sync();
     assert_eq!(rig.sh("cat doc doc.conflict*"), "b\na\n");
+}
+
+#[test]
+fn a_lapsed_lock_that_is_free_again_does_not_let_its_holder_write_into_a_newer_version() {
+    let rig = Rig::serving("echo 00 > doc");
+    let (amber, blue) = (rig.mount("amber"), rig.mount("blue"));
+    let held = open(&amber, "doc");
+    set(&held, F_WRLCK, 0..2).unwrap();
+    amber.sh("cat doc");
+    amber.link.cut();
+    blue.sh("flock -w 60 doc sh -c 'echo bb > doc; touch done'");
+    blue.sync();
+
+    amber.link.restore();
+    amber.sh("mkdir back");
+    eventually(|| amber.path("done").exists(), true);
+    assert_eq!(set(&held, F_WRLCK, 2..4), Err(Errno::NOLCK));
+    held.write_all_at(b"a", 0).unwrap();
+    drop(held);
+    amber.sync();
+    assert_eq!(rig.sh("cat doc doc.conflict*"), "bb\na0\n");
+    assert_eq!(amber.sh("flock -w 20 doc cat doc"), "bb\n");
+}
+
+#[test]
+fn a_log_that_stays_open_on_two_laptops_is_appended_to_under_a_lock_on_another_file() {
+    let rig = Rig::serving("echo 0 > log; touch lock");
+    let laptops = [rig.mount("amber"), rig.mount("blue")];
+    let mut logs =
+        laptops.each_ref().map(|it| File::options().append(true).open(it.path("log")).unwrap());
+    for line in 1..=6 {
+        let held = File::open(laptops[line % 2].path("lock")).unwrap();
+        held.lock().unwrap();
+        writeln!(logs[line % 2], "{line}").unwrap();
+    }
+    drop(logs);
+    laptops.iter().for_each(Laptop::sync);
+    assert_eq!(rig.sh("cat log* | xargs"), "0 1 2 3 4 5 6\n");
+}
+
+#[test]
+fn a_file_that_a_sleeping_laptop_has_made_and_never_saved_can_be_opened_for_writing() {
+    let rig = Rig::new();
+    let (amber, blue) = (rig.mount("amber"), rig.mount("blue"));
+    let _unsaved = File::create(amber.path("journal")).unwrap();
+    eventually(|| blue.path("journal").exists(), true);
+    amber.link.cut();
+    open(&blue, "journal");
+}
+
+#[test]
+fn under_a_lock_that_is_passed_around_no_older_version_stands_in() {
+    let rig = Rig::serving("echo old > doc; touch lock");
+    let (amber, blue) = (rig.mount("amber"), rig.mount("blue"));
+    amber.link.slow_to(100 << 10);
+    amber.sh("flock lock sh -c 'head -c 4M /dev/urandom > doc'");
+    let held = File::open(blue.path("lock")).unwrap();
+    held.lock().unwrap();
+    amber.link.cut();
+    assert_eq!(errno(fs::read(blue.path("doc"))), Errno::NODATA);
 }

@@ -57,4 +57,37 @@ fn a_tree_that_does_not_fit_is_refused_beforehand_and_one_that_outgrows_the_cach
     rig.sh("head -c 60M /dev/urandom > ../big; mv ../big trip");
     eventually(|| laptop.status()["pin_failure"].is_string(), true);
     assert!(laptop.count("/cache/bytes") < 8 << 20);
+    rig.sh("rm trip/big");
+    eventually(|| laptop.status()["pin_failure"].is_string(), false);
+}
+
+#[test]
+fn a_pinned_file_that_outgrows_the_cache_is_not_fetched_round_and_round() {
+    let rig = Rig::serving("mkdir trip");
+    let laptop = rig.mount_with("laptop", &["--cache-size=16MiB"]);
+    laptop.sh("$MFS pin trip");
+    rig.sh("head -c 20M /dev/urandom > ../big; mv ../big trip");
+    eventually(|| laptop.status()["pin_failure"].is_string(), true);
+    assert!(laptop.link.bytes_down() < 1 << 20);
+}
+
+#[test]
+fn a_pinned_file_that_fills_most_of_the_cache_is_kept_current() {
+    let rig = Rig::serving("head -c 7M /dev/urandom > doc");
+    let laptop = rig.mount_with("laptop", &["--cache-size=8MiB"]);
+    laptop.sh("$MFS pin doc");
+    laptop.link.slow_to(4 << 20);
+    rig.sh("head -c 6M /dev/urandom > ../tmp; mv ../tmp doc");
+    eventually(|| laptop.status_of("doc", "bytes"), 6 << 20);
+    eventually(|| laptop.status_of("doc", "ready_offline"), true);
+}
+
+#[test]
+fn a_pin_holds_a_file_that_has_another_name_outside_it_or_is_removed_and_made_again() {
+    let rig = Rig::serving("mkdir trip other; echo 1 | tee trip/a trip/b doc; ln trip/a other/a");
+    let laptop = rig.mount_with("laptop", &["--prefetch=off"]);
+    laptop.sh("ls trip other; $MFS pin trip doc; ln trip/b other/b; rm doc; echo 2 > doc");
+    for name in ["trip/a", "trip/b", "doc"] {
+        assert_eq!(laptop.status_of(name, "pinned"), true, "{name}");
+    }
 }

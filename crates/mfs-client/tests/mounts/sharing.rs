@@ -38,6 +38,23 @@ fn when_a_writer_vanishes_readers_get_the_last_whole_version_or_an_error() {
 }
 
 #[test]
+fn a_reader_who_sees_that_a_writer_is_back_no_longer_gets_the_older_version() {
+    let rig = Rig::serving("echo old > doc");
+    let (writer, reader) = (rig.mount("writer"), rig.mount("reader"));
+    writer.link.slow_to(100 << 10);
+    fs::write(writer.path("doc"), noise(1, 4 << 20)).unwrap();
+    eventually(|| writer.count("/unsent/updates"), 0);
+    writer.link.cut();
+    assert_eq!(reader.sh("cat doc"), "old\n");
+
+    writer.link.restore();
+    writer.link.slow_to(100 << 10);
+    writer.sh("mkdir marker");
+    eventually(|| reader.path("marker").exists(), true);
+    assert_eq!(reader.sh("head -c 9 doc | wc -c"), "9\n");
+}
+
+#[test]
 fn an_open_file_follows_appends_and_outlives_its_replacement() {
     let rig = Rig::serving("echo 1 > log; echo old > doc");
     let (writer, reader) = (rig.mount("writer"), rig.mount("reader"));

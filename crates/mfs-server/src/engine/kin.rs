@@ -1,6 +1,6 @@
 //! Finds the files that may have much in common with a version that is owed.
 
-use mfs_proto::Version;
+use mfs_proto::{FileId, Version};
 
 use super::Volume;
 use crate::disk::Reader;
@@ -15,12 +15,16 @@ const MAX_NEIGHBOURS: u32 = 8;
 pub(crate) struct Relative {
     pub(crate) version: Version,
     pub(crate) reader: Reader,
-    /// The new version replaces it. Otherwise it is only of about the same size.
+    /// The new version replaces it. Otherwise it is only of about the same size, or was being read.
     pub(crate) is_replaced: bool,
 }
 
 /// The size of a version, and its relatives with the likeliest first, unless it is not owed.
-pub(crate) fn of(volume: &mut Volume, owed: Owed) -> Result<Option<(u64, Vec<Relative>)>> {
+pub(crate) fn of(
+    volume: &mut Volume,
+    owed: Owed,
+    source: Option<FileId>,
+) -> Result<Option<(u64, Vec<Relative>)>> {
     let tree = &mut volume.tree;
     let Some(debt) = tree.catalog.debt(owed)?.filter(|debt| debt.refusal.is_none()) else {
         return Ok(None);
@@ -33,6 +37,7 @@ pub(crate) fn of(volume: &mut Volume, owed: Owed) -> Result<Option<(u64, Vec<Rel
     }
     let mut neighbours = tree.catalog.files_of_about(size, MAX_NEIGHBOURS)?;
     neighbours.sort_by_key(|file| file.content.size.abs_diff(size));
+    neighbours.splice(..0, source.map(|id| tree.catalog.find(id)).transpose()?.flatten());
 
     let mut relatives: Vec<Relative> = Vec::new();
     let candidates = replaced.into_iter().map(|file| (file, true));

@@ -38,7 +38,8 @@ pub(super) async fn consider(
     storing.progressed = true;
     let _turn = shared.uploads.turns.take(owed).await;
     let _descriptors = shared.uploads.offers.acquire().await;
-    let kin = shared.engine.run_for(client, move |engine| kin::of(&mut engine.volume, owed));
+    let source = offer.source;
+    let kin = shared.engine.run_for(client, move |it| kin::of(&mut it.volume, owed, source));
     // The first part will say what has become of it.
     let Some((size, relatives)) = kin.await? else { return Ok(Holding::default()) };
     let staging = shared.uploads.staging.clone();
