@@ -11,9 +11,10 @@ const HEADERS_PER_SOURCE: usize = 2;
 /// Makes a header some 3 KB.
 const CONSTANTS_PER_HEADER: usize = 100;
 
+/// It runs a copy of the program, since no file on rclone's mount is executable.
 const MAKEFILE: &str = "\
 objects := $(patsubst %.c,%.o,$(wildcard */*.c))
-answer: program ; ./program
+answer: program ; copy=$$(mktemp) && install $< $$copy && $$copy; rm -f $$copy
 program: main.o $(objects) ; $(CC) -o $@ $^
 ";
 
