@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use anyhow::{Context, Result, ensure};
 use rustix::thread::{CapabilitySet, capabilities};
 
-use crate::lab::Lab;
+use crate::lab::{Lab, has_netem};
 use crate::process;
 
 /// Each program that the lab runs, and Debian's package for it.
@@ -51,7 +51,7 @@ pub(crate) fn describe() -> Result<String> {
         std::thread::available_parallelism()?,
         kernel.split('-').next().unwrap_or_default(),
         tcp.trim(),
-        if lab.has_netem() { "netem" } else { "the tun delay line" },
+        if has_netem()? { "netem" } else { "the tun delay line" },
         if cfg!(debug_assertions) { ", DEBUG BUILD" } else { "" },
     ))
 }

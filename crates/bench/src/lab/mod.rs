@@ -23,13 +23,15 @@ pub(crate) const SERVER_ADDRESS: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 
 pub(crate) struct Lab {
     pub(crate) server: Namespace,
-    router: Router,
+    /// One for each access point.
+    routers: Vec<Router>,
     laptops: u8,
 }
 
 /// A link as built. All laptops on it compete for it.
 pub(crate) struct AccessPoint {
     pub(crate) link: Link,
+    router: usize,
     up: Port,
     down: Port,
     origin: Origin,
@@ -38,6 +40,7 @@ pub(crate) struct AccessPoint {
 pub(crate) struct Laptop {
     pub(crate) namespace: Namespace,
     address: Ipv4Addr,
+    router: usize,
     /// The router's cable to the laptop.
     near: Port,
     /// The router's cable to the server. Each laptop has its own, which counts its bytes.
@@ -48,18 +51,17 @@ impl Lab {
     pub(crate) fn new() -> Result<Self> {
         let server = Namespace::new()?;
         server.ip(&format!("address add {SERVER_ADDRESS}/32 dev lo"))?;
-        Ok(Self { server, router: Router::new()?, laptops: 0 })
+        Ok(Self { server, routers: Vec::new(), laptops: 0 })
     }
 
     pub(crate) fn add_access_point(&mut self, link: Link) -> Result<AccessPoint> {
-        let origin = Origin::default();
-        let up = self.router.add_chain(&link, Direction::Up, &origin)?;
-        let down = if link.shared {
-            up
-        } else {
-            self.router.add_chain(&link, Direction::Down, &origin)?
-        };
-        Ok(AccessPoint { link, up, down, origin })
+        let (origin, index) = (Origin::default(), self.routers.len());
+        let mut router = Router::new(index)?;
+        let up = router.add_chain(&link, Direction::Up, &origin)?;
+        let down =
+            if link.shared { up } else { router.add_chain(&link, Direction::Down, &origin)? };
+        self.routers.push(router);
+        Ok(AccessPoint { link, router: index, up, down, origin })
     }
 
     pub(crate) fn add_laptop(&mut self, access_point: &AccessPoint) -> Result<Laptop> {
@@ -70,18 +72,18 @@ impl Lab {
         // A radio sends packets one by one. Only a local network is left its offloads.
         let segments = if access_point.link.round_trip.is_zero() { 64 } else { 1 };
 
-        let namespace = Namespace::new()?;
-        let near = self.router.add_cable(&namespace, segments)?;
-        let far = self.router.add_cable(&self.server, segments)?;
+        let (namespace, router) = (Namespace::new()?, &mut self.routers[access_point.router]);
+        let near = router.add_cable(&namespace, segments)?;
+        let far = router.add_cable(&self.server, segments)?;
         namespace.ip(&format!(
             "address add {address}/32 dev {near}\nroute add {SERVER_ADDRESS} dev {near}"
         ))?;
         self.server.ip(&format!("route add {subnet} dev {far} src {SERVER_ADDRESS}"))?;
-        self.router.steer(Rank::Chain, &format!("iif {near}"), access_point.up)?;
-        self.router.steer(Rank::Chain, &format!("iif {far}"), access_point.down)?;
-        self.router.steer(Rank::Delivery, &format!("from {subnet}"), far)?;
-        self.router.steer(Rank::Delivery, &format!("to {subnet}"), near)?;
-        Ok(Laptop { namespace, address, near, far })
+        router.steer(Rank::Chain, &format!("iif {near}"), access_point.up)?;
+        router.steer(Rank::Chain, &format!("iif {far}"), access_point.down)?;
+        router.steer(Rank::Delivery, &format!("from {subnet}"), far)?;
+        router.steer(Rank::Delivery, &format!("to {subnet}"), near)?;
+        Ok(Laptop { namespace, address, router: access_point.router, near, far })
     }
 
     /// Bytes of IP packets that have crossed the link so far, from or to `laptop`.
@@ -90,30 +92,32 @@ impl Lab {
             Direction::Up => laptop.far,
             Direction::Down => laptop.near,
         };
-        Ok(self.router.sent(port)?.bytes)
+        Ok(self.routers[laptop.router].sent(port)?.bytes)
     }
 
     /// How many packets have crossed the link so far, from and to `laptop`.
     pub(crate) fn packets(&self, laptop: &Laptop) -> Result<u64> {
-        Ok(self.router.sent(laptop.far)?.packets + self.router.sent(laptop.near)?.packets)
+        let router = &self.routers[laptop.router];
+        Ok(router.sent(laptop.far)?.packets + router.sent(laptop.near)?.packets)
     }
 
     /// Cuts a laptop off, both ways and with no error to either side, or joins it again.
     pub(crate) fn set_cut(&self, laptop: &Laptop, is_cut: bool) -> Result<()> {
-        self.router.set_cut(laptop.near, is_cut)?;
-        self.router.set_cut(laptop.far, is_cut)
-    }
-
-    pub(crate) fn has_netem(&self) -> bool {
-        self.router.has_netem()
+        let router = &self.routers[laptop.router];
+        router.set_cut(laptop.near, is_cut)?;
+        router.set_cut(laptop.far, is_cut)
     }
 
     /// The share of packets that delay lines let go late, for want of a processor.
     pub(crate) fn late_share(&self) -> f64 {
-        let counts = self.router.delay_lines().iter().map(|line| line.lateness());
+        let counts = self.routers.iter().flat_map(Router::delay_lines).map(|line| line.lateness());
         let (late, all) = counts.fold((0, 0), |sum, count| (sum.0 + count.0, sum.1 + count.1));
         late as f64 / all.max(1) as f64
     }
+}
+
+pub(crate) fn has_netem() -> Result<bool> {
+    Ok(Router::new(0)?.has_netem())
 }
 
 impl AccessPoint {

@@ -1,9 +1,10 @@
-//! The namespace between laptops and server, where links are shaped.
+//! The namespace between laptops and server, where one link is shaped.
 //!
 //! A direction of a link is a chain of devices. Each hands what is routed into it back to the
 //! router, where a rule on the incoming device picks the next. A shared medium is one chain that
 //! both directions use. Shaping here, and not on a host, keeps the queue out of the sender's
-//! sight, as an access point's is.
+//! sight, as an access point's is. Each link has its own router, since rules are searched one by
+//! one for every packet.
 
 use std::fs;
 
@@ -21,6 +22,8 @@ const ETHERNET_HEADER_BYTES: u64 = 14;
 const BUCKET_SECONDS: f64 = 0.002;
 /// More packets than any link has in flight, so that only its buffer drops.
 const AMPLE_PACKETS: u32 = 100_000;
+/// Room for two cables to each laptop. Ports are numbered across routers, which share the server.
+const PORTS_PER_ROUTER: u32 = 1000;
 
 /// Routing rules are tried in this order, and then the main table.
 #[derive(Clone, Copy)]
@@ -53,7 +56,7 @@ pub(super) struct Router {
 }
 
 impl Router {
-    pub(super) fn new() -> Result<Self> {
+    pub(super) fn new(index: usize) -> Result<Self> {
         let namespace = Namespace::new()?;
         namespace.enter(|| {
             fs::write("/proc/sys/net/ipv4/ip_forward", "1")?;
@@ -63,7 +66,8 @@ impl Router {
         })?;
         let has_netem = namespace.tc("qdisc add dev lo root netem").is_ok();
         // Tables up to 255 include the kernel's own.
-        Ok(Self { namespace, last_port: 255, delay_lines: Vec::new(), has_netem })
+        let last_port = 255 + PORTS_PER_ROUTER * u32::try_from(index)?;
+        Ok(Self { namespace, last_port, delay_lines: Vec::new(), has_netem })
     }
 
     pub(super) fn has_netem(&self) -> bool {

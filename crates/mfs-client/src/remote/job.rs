@@ -6,11 +6,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use atp::Connection;
+use bytes::Bytes;
 use mfs_proto::delta::{self, Ends, Grain, Holding, MAX_REUSED_RANGES, Offer, Recipe};
+use mfs_proto::limits::MAX_RANGE_BYTES;
 use mfs_proto::{
     ContentHash, Data, FileId, Part, Receipt, Request, Response, Sequence, Version, encode,
 };
 use rangemap::RangeSet;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::Instant;
 
 use super::{Link, Urgency};
@@ -41,16 +44,28 @@ pub struct Channel<'a> {
     pub link: &'a Link,
     pub connection: &'a Connection,
     pub urgency: Urgency,
+    pub reading: &'a Reading,
 }
 
 impl Channel<'_> {
-    /// Makes a request where that stalls nothing, and sends it.
-    async fn call(
-        &self,
-        make: impl FnOnce() -> io::Result<Request> + Send + 'static,
-    ) -> Result<Response> {
-        let request = blocking(|| Ok(encode(&make()?))).await?;
+    async fn call(&self, request: Bytes) -> Result<Response> {
         self.link.call_on(self.connection, self.urgency.clone(), request).await
+    }
+}
+
+/// Bounds the bytes that are being read into requests. Otherwise a window that opens all at once
+/// starts a thread for each request, and every thread's heap keeps the megabytes that it used.
+pub struct Reading(Semaphore);
+
+impl Reading {
+    const MOST_BYTES: u32 = 2 * MAX_RANGE_BYTES;
+
+    pub fn new() -> Self {
+        Self(Semaphore::new(Self::MOST_BYTES as usize))
+    }
+
+    async fn admit(&self, bytes: u64) -> Option<SemaphorePermit<'_>> {
+        self.0.acquire_many(bytes.min(Self::MOST_BYTES.into()) as u32).await.ok()
     }
 }
 
@@ -109,7 +124,8 @@ impl Job {
         channel: &Channel<'_>,
         blobs: BlobDirectory,
     ) -> Result<Vec<(Version, Outcome)>> {
-        let (parts, mut outcomes) = blocking(move || {
+        let turn = channel.reading.admit(self.bytes()).await;
+        let (request, sent, mut outcomes) = blocking(move || {
             let (mut parts, mut unreadable) = (Vec::new(), Vec::new());
             for (part, unsent) in &self.parts {
                 match read_part(part, unsent, &blobs) {
@@ -117,11 +133,12 @@ impl Job {
                     Err(error) => unreadable.push((part.version, Outcome::Failed(error.into()))),
                 }
             }
-            Ok((parts, unreadable))
+            let sent = Vec::from_iter(parts.iter().map(|part| part.version));
+            Ok((encode(&Request::Store { after: self.after, parts }), sent, unreadable))
         })
         .await?;
-        let (after, sent) = (self.after, Vec::from_iter(parts.iter().map(|part| part.version)));
-        match channel.call(move || Ok(Request::Store { after, parts })).await? {
+        drop(turn);
+        match channel.call(request).await? {
             Response::Stored(receipts) if receipts.len() == sent.len() => {
                 outcomes.extend(sent.into_iter().zip(receipts.into_iter().map(Outcome::Receipt)));
                 Ok(outcomes)
@@ -140,10 +157,11 @@ impl Job {
     ) -> Result<Vec<Range<u64>>> {
         let ask = async |described: Vec<Range<u64>>| {
             let (after, unsent, blobs) = (self.after, unsent.clone(), blobs.clone());
-            let offer = move || {
-                make_offer(after, &unsent, is_suspect, described, &blobs).map(Request::Offer)
-            };
-            match channel.call(offer).await? {
+            let offer = blocking(move || {
+                let offer = make_offer(after, &unsent, is_suspect, described, &blobs)?;
+                Ok(encode(&Request::Offer(offer)))
+            });
+            match channel.call(offer.await?).await? {
                 Response::Holding(holding) => Ok(holding),
                 _ => Err(Error::unexpected_reply()),
             }

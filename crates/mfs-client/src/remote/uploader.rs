@@ -11,7 +11,7 @@ use mfs_proto::limits::MAX_RANGE_BYTES;
 use mfs_proto::{Receipt, Version, delta, priority};
 use tokio::time::{Instant, sleep_until};
 
-use super::job::{Channel, Job, Outcome};
+use super::job::{Channel, Job, Outcome, Reading};
 use super::{Link, Urgency};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
@@ -32,6 +32,7 @@ const MAX_REQUESTS_IN_FLIGHT: usize = 32;
 
 pub async fn run(cache: &Cache, link: &Link, connection: &Connection) -> Result<()> {
     let mut progress = cache.watch_progress();
+    let reading = &Reading::new();
     let mut requests = FuturesUnordered::new();
     let mut flights: Vec<Flight> = Vec::new();
     loop {
@@ -47,8 +48,10 @@ pub async fn run(cache: &Cache, link: &Link, connection: &Connection) -> Result<
             };
             let (versions, bytes, lane) = (job.versions(), job.bytes(), job.lane);
             let urgency = Urgency::from(priority_of(lane));
-            let request =
-                job.send(Channel { link, connection, urgency: urgency.clone() }, cache.blobs());
+            let request = job.send(
+                Channel { link, connection, urgency: urgency.clone(), reading },
+                cache.blobs(),
+            );
             let (request, handle) = abortable(request);
             flights.push(Flight { versions: versions.clone(), bytes, lane, urgency, handle });
             requests.push(async move { (versions, request.await) });
