@@ -96,15 +96,15 @@ impl Document {
 
 fn provenance(cases: &[Case]) -> String {
     let records = || cases.iter().flat_map(|case| case.records.iter().copied());
-    let distinct = |field: fn(&Record) -> Option<&String>| {
+    let distinct = |field: fn(&Record) -> Option<&String>, separator: &str| {
         let values: BTreeSet<_> = records().filter_map(field).collect();
-        values.into_iter().map(|value| escape(value)).collect::<Vec<_>>().join("; ")
+        values.into_iter().map(|value| escape(value)).collect::<Vec<_>>().join(separator)
     };
     let outcomes = records().flat_map(|record| &record.result);
     let lines = [
-        ("Command", distinct(|record| Some(&record.origin.command))),
-        ("Machine", distinct(|record| Some(&record.origin.machine))),
-        ("Versions", distinct(|record| record.origin.version.as_ref())),
+        ("Command", distinct(|record| Some(&record.origin.command), "\n- Command: ")),
+        ("Machine", distinct(|record| Some(&record.origin.machine), "; ")),
+        ("Versions", distinct(|record| record.origin.version.as_ref(), "; ")),
         (
             "Cells",
             match outcomes.filter(|outcome| outcome.is_disturbed()).count() {

@@ -97,7 +97,7 @@ fn colour(index: usize) -> RGBColor {
 /// Draws a row of names in their colours, and returns the area below it.
 fn legend<'a>(area: &Area<'a>, names: &[&str]) -> Result<Area<'a>> {
     let (row, below) = area.split_vertically(28);
-    let width = |name: &&str| 34 + 6 * name.len().min(WIDTH as usize) as i32;
+    let width = |name: &&str| 28 + 7 * name.len().min(WIDTH as usize) as i32;
     let mut x = (area.dim_in_pixel().0 as i32 - names.iter().map(width).sum::<i32>()).max(12) / 2;
     for (index, name) in names.iter().enumerate() {
         row.draw(&Circle::new((x, 14), 5, colour(index).filled()))?;
