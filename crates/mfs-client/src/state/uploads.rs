@@ -124,11 +124,14 @@ impl UploadQueue {
         };
         let goes_on =
             |old: &Upload| old.is_under_way() && (old.is_protected || old.transfer.is_all_sent());
-        let superseded = if self.uploads.get(&base).is_some_and(goes_on) {
-            (upload.behind, upload.is_protected) = (Some(base), true);
-            None
-        } else {
-            self.remove_upload(base)
+        // A base that was borrowed as a stand-in is still owed for the file that it came from.
+        let superseded = match self.uploads.get(&base).filter(|old| old.file == file) {
+            Some(old) if goes_on(old) => {
+                (upload.behind, upload.is_protected) = (Some(base), true);
+                None
+            }
+            Some(_) => self.remove_upload(base),
+            None => None,
         };
         if let Some(old) = &superseded {
             upload.is_protected = old.is_protected || old.is_under_way();

@@ -73,6 +73,15 @@ fn a_shared_file_goes_before_private_ones_and_queues_only_behind_its_like() {
 }
 
 #[test]
+fn a_version_that_another_file_was_made_from_is_still_sent() {
+    let mut queue = UploadQueue::default();
+    save(&mut queue, 1, 50, 0);
+    assert!(!queue.add(FileId(10), Version(2), 50, Sequence(2), Version(1)));
+    queue.announced_through(Sequence(2));
+    assert_eq!(versions_in_order(&mut queue), [1, 2]);
+}
+
+#[test]
 fn a_newer_version_takes_the_place_of_a_queued_one() {
     let mut queue = UploadQueue::default();
     save(&mut queue, 1, 50, 0);
