@@ -96,15 +96,15 @@ impl Document {
 
 fn provenance(cases: &[Case]) -> String {
     let records = || cases.iter().flat_map(|case| case.records.iter().copied());
-    let distinct = |field: fn(&Record) -> Option<&String>, separator: &str| {
+    let distinct = |field: fn(&Record) -> Option<&String>| {
         let values: BTreeSet<_> = records().filter_map(field).collect();
-        values.into_iter().map(|value| escape(value)).collect::<Vec<_>>().join(separator)
+        values.into_iter().map(|value| escape(value)).collect::<Vec<_>>()
     };
     let outcomes = records().flat_map(|record| &record.result);
-    let lines = [
-        ("Command", distinct(|record| Some(&record.origin.command), "\n- Command: ")),
-        ("Machine", distinct(|record| Some(&record.origin.machine), "; ")),
-        ("Versions", distinct(|record| record.origin.version.as_ref(), "; ")),
+    let commands = distinct(|record| Some(&record.origin.command));
+    let lines = commands.into_iter().map(|command| ("Command", command)).chain([
+        ("Machine", distinct(|record| Some(&record.origin.machine)).join("; ")),
+        ("Versions", distinct(|record| record.origin.version.as_ref()).join("; ")),
         (
             "Cells",
             match outcomes.filter(|outcome| outcome.is_disturbed()).count() {
@@ -114,7 +114,7 @@ fn provenance(cases: &[Case]) -> String {
                 }
             },
         ),
-    ];
-    let known = lines.iter().filter(|(_, text)| !text.is_empty());
+    ]);
+    let known = lines.filter(|(_, text)| !text.is_empty());
     known.map(|(label, text)| format!("- {label}: {text}\n")).collect::<String>() + "\n"
 }

@@ -14,7 +14,7 @@ const CONSTANTS_PER_HEADER: usize = 100;
 /// It runs a copy of the program, since no file on rclone's mount is executable.
 const MAKEFILE: &str = "\
 objects := $(patsubst %.c,%.o,$(wildcard */*.c))
-answer: program ; copy=$$(mktemp) && install $< $$copy && $$copy; rm -f $$copy
+answer: program ; copy=$$(mktemp) && trap 'rm -f $$copy' EXIT && install $< $$copy && $$copy
 program: main.o $(objects) ; $(CC) -o $@ $^
 ";
 
