@@ -4,11 +4,16 @@
 //! does it. Repeats merge, which bounds the queue by the size of the cache.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use crate::state::Stale;
+
+/// A call that holds one of the kernel's locks may itself be waiting for the change.
+const FOREWARNING_TIME: Duration = Duration::from_millis(250);
 
 #[derive(Debug, Default)]
 pub struct Invalidations {
@@ -24,6 +29,16 @@ struct Queue {
     is_attached: bool,
     stale: BTreeSet<Stale>,
     pushes: u64,
+    transitions: u32,
+}
+
+/// While it lasts, the kernel may keep no new answer.
+pub struct Transition<'a>(&'a Invalidations);
+
+impl Drop for Transition<'_> {
+    fn drop(&mut self) {
+        self.0.queue.lock().transitions -= 1;
+    }
 }
 
 impl Invalidations {
@@ -42,6 +57,25 @@ impl Invalidations {
             queue.pushes += 1;
             self.filled.notify_one();
         }
+    }
+
+    /// Has the kernel forget things before they change. It forgets one at a time, so afterwards a
+    /// program could meet a later change beside its memory of an earlier one.
+    pub async fn forewarn(&self, mut stale: Vec<Stale>) -> Option<Transition<'_>> {
+        if stale.is_empty() {
+            return None;
+        }
+        self.queue.lock().transitions += 1;
+        let transition = Transition(self);
+        self.push(&mut stale);
+        _ = timeout(FOREWARNING_TIME, self.flushed()).await;
+        Some(transition)
+    }
+
+    /// Whether the kernel may keep the answer that it is about to get.
+    pub fn is_settled(&self) -> bool {
+        let queue = self.queue.lock();
+        queue.transitions == 0 && queue.pushes <= *self.delivered.borrow()
     }
 
     pub fn detach(&self) {

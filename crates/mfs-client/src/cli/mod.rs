@@ -25,7 +25,7 @@ use std::time::Duration;
 use clap::{CommandFactory, Parser, Subcommand};
 use mfs_proto::Rule;
 
-use self::mounts::{find, find_or_only, find_root, identify, reach};
+use self::mounts::{ask_about, find, find_or_only, find_root, identify, reach};
 use crate::daemon::control::{self, Command};
 use crate::daemon::{Complain, Complaint};
 use crate::fuse::mount_table;
@@ -196,9 +196,7 @@ fn unmount(path: &Path) -> Result<(), Complaint> {
 
 fn set_sharing(Sharing { paths, auto }: &Sharing, rule: Rule) -> Result<(), Complaint> {
     let rule = if *auto { Rule::Inferred } else { rule };
-    paths
-        .iter()
-        .try_for_each(|path| reach(&find(path)?)?.ask(&Command::SetSharing(identify(path)?, rule)))
+    paths.iter().try_for_each(|path| ask_about(path, |id| Command::SetSharing(id, rule)))
 }
 
 fn report_parting(unsent: Unsent) {

@@ -4,14 +4,17 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use mfs_proto::{FileId, Name};
+use serde::de::DeserializeOwned;
 
-use crate::daemon::control::{self, Client};
+use crate::daemon::control::{self, Client, Command};
 use crate::daemon::{Complain, Complaint, attachments};
 use crate::disk::StateDirectory;
 use crate::fuse::mount_table::{self, Mount};
 use crate::volume::Slot;
 
 const LIST_HINT: &str = "`mfs status` lists the mounts";
+
+const MAX_ATTEMPTS: u32 = 8;
 
 /// The volume that a path is in.
 pub fn find(path: &Path) -> Result<Mount, Complaint> {
@@ -57,6 +60,22 @@ pub fn volumes(path: Option<&Path>) -> Result<Vec<Mount>, Complaint> {
 pub fn identify(path: &Path) -> Result<FileId, Complaint> {
     let found = path.metadata().or_complain(format_args!("cannot find {path:?}"));
     Ok(Slot::split(found.map_err(|it| it.hint("give the path of something in the mount"))?.ino()).1)
+}
+
+/// Asks the daemon about what a path leads to. A colleague's save can give the name to another
+/// file in between, and then it asks about that one.
+pub fn ask_about<T: DeserializeOwned>(
+    path: &Path,
+    command: impl Fn(FileId) -> Command,
+) -> Result<T, Complaint> {
+    let (mount, mut id) = (find(path)?, identify(path)?);
+    for _ in 1..MAX_ATTEMPTS {
+        let answer = reach(&mount)?.ask(&command(id));
+        if answer.is_ok() || std::mem::replace(&mut id, identify(path)?) == id {
+            return answer;
+        }
+    }
+    reach(&mount)?.ask(&command(id))
 }
 
 pub fn reach(mount: &Mount) -> Result<Client, Complaint> {

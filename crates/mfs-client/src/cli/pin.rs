@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 
-use super::{find, identify, progress, reach, report, say};
+use super::{ask_about, progress, report, say};
 use crate::daemon::Complaint;
 use crate::daemon::control::Command;
 use crate::state::pins::Stock;
@@ -18,14 +18,13 @@ const MAX_POLL_PERIOD: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(15);
 
 pub fn pin(path: &Path) -> Result<(), Complaint> {
-    let (mount, id) = (find(path)?, identify(path)?);
-    let mut stock: Stock = reach(&mount)?.ask(&Command::Pin(id))?;
+    let mut stock: Stock = ask_about(path, Command::Pin)?;
     let (bar, began) = (progress::bar("Fetching"), Instant::now());
     let mut progressed = began;
     while !stock.is_complete() {
         progress::show_left(&bar, stock.missing_bytes);
         let asked = Instant::now();
-        let before = std::mem::replace(&mut stock, reach(&mount)?.ask(&Command::AwaitPin(id))?);
+        let before = std::mem::replace(&mut stock, ask_about(path, Command::AwaitPin)?);
         if stock.missing_bytes != before.missing_bytes {
             progressed = asked;
         } else if progressed.elapsed() > PATIENCE {
@@ -48,7 +47,7 @@ pub fn pin(path: &Path) -> Result<(), Complaint> {
 }
 
 pub fn unpin(path: &Path) -> Result<(), Complaint> {
-    let holder: Option<String> = reach(&find(path)?)?.ask(&Command::Unpin(identify(path)?))?;
+    let holder: Option<String> = ask_about(path, Command::Unpin)?;
     holder.map_or(Ok(()), |holder| {
         let complaint = Complaint::new(format_args!("{path:?} is held by the pin on {holder}"));
         Err(complaint.hint("unpin that, and pin the parts of it that you want to keep"))

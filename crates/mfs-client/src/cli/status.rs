@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::mounts::{identify, reach, volumes};
+use super::mounts::{ask_about, reach, volumes};
 use super::{report, say};
 use crate::daemon::control::Command;
 use crate::daemon::{Complain, Complaint};
@@ -34,9 +34,9 @@ pub fn read(path: Option<&Path>) -> Result<Vec<Reading>, Complaint> {
 
 pub fn run(path: Option<&Path>, json: bool) -> Result<(), Complaint> {
     let mut readings = read(path)?;
-    if let Some((path, (mount, status))) = path.zip(readings.first_mut()) {
+    if let Some((path, (_, status))) = path.zip(readings.first_mut()) {
         let status = status.as_mut().map_err(|complaint| complaint.clone())?;
-        status.path = Some(reach(mount)?.ask(&Command::Describe(identify(path)?))?);
+        status.path = Some(ask_about(path, Command::Describe)?);
     }
     if json {
         let mounts = nest(&readings);

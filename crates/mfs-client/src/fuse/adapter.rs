@@ -78,6 +78,15 @@ impl Adapter {
         move |attributes| owner.stat(slot, &attributes)
     }
 
+    /// How long the kernel may keep an answer about `inode`. Call it once the answer is made.
+    fn ttl(&self, inode: INodeNo) -> impl FnOnce() -> Duration + Send + 'static {
+        let volume = self.volumes.get(Slot::split(inode.0).0);
+        move || match volume.is_ok_and(|it| it.cache.invalidations().is_settled()) {
+            true => TTL,
+            false => Duration::ZERO,
+        }
+    }
+
     fn entry(&self, parent: INodeNo) -> impl FnOnce(ReplyEntry, Attributes) + Send + 'static {
         let stat = self.stat(parent);
         move |reply, attributes| reply.entry(&TTL, &stat(attributes), GENERATION)
@@ -109,14 +118,16 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let call = names::lookup(self.volumes.clone(), self.at(parent, name), self.owner);
+        let ttl = self.ttl(parent);
         self.runner.serve(req, "lookup", parent, reply, call, |reply, found| {
-            reply.entry(&TTL, &found.unwrap_or_else(translate::nothing), GENERATION);
+            reply.entry(&ttl(), &found.unwrap_or_else(translate::nothing), GENERATION);
         });
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let call = names::attributes(self.volumes.clone(), ino, self.owner);
-        self.runner.serve(req, "getattr", ino, reply, call, |reply, stat| reply.attr(&TTL, &stat));
+        let ttl = self.ttl(ino);
+        self.runner.serve(req, "getattr", ino, reply, call, |reply, it| reply.attr(&ttl(), &it));
     }
 
     fn setattr(
@@ -450,9 +461,11 @@ impl Filesystem for Adapter {
         reply: ReplyDirectoryPlus,
     ) {
         let call = names::read_directory(self.volumes.clone(), ino, after, self.owner);
+        let ttl = self.ttl(ino);
         self.runner.serve(req, "readdir", ino, reply, call, |mut reply, entries| {
+            let ttl = ttl();
             for (cookie, name, stat) in entries {
-                if reply.add(stat.ino, cookie, OsStr::from_bytes(&name), &TTL, &stat, GENERATION) {
+                if reply.add(stat.ino, cookie, OsStr::from_bytes(&name), &ttl, &stat, GENERATION) {
                     break;
                 }
             }

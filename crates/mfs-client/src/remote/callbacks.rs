@@ -33,6 +33,8 @@ pub(super) async fn apply(cache: &Cache, changes: Changes) -> Result<()> {
         return Err(Error::BadReply("it has applied what was never sent".into()));
     }
     let changes = Arc::new(changes);
+    let stale = cache.run(|state| feed::foresee(state, &changes)).await?;
+    let _transition = cache.invalidations().forewarn(stale).await;
     cache.run(|state| feed::apply(state, &changes)).await?;
     cache.run(conflicts::mark_copies).await?;
     cache.note_progress();

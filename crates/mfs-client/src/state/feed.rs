@@ -85,6 +85,26 @@ impl Feed {
     }
 }
 
+/// The names and attributes that the kernel may hold, and that `changes` will make wrong.
+pub fn foresee(state: &mut State, changes: &Changes) -> Step<Vec<Stale>> {
+    require_all(state, changes)?;
+    let (mut stale, moment) = (Vec::new(), changes.moment);
+    for change in &changes.changes {
+        if let Change::Entry(place, file) = change
+            && is_entry_news(state, place, moment)?
+        {
+            stale.extend(stale_entry(state, place, file.as_ref())?);
+        }
+        if let Change::Entry(_, Some(file)) | Change::File(file) = change
+            && state.tree.find(file.id)?.is_some_and(|it| it.attributes.seen() != file.seen())
+            && is_news(state, file.id, moment)?
+        {
+            stale.push(Stale::Attributes(file.id));
+        }
+    }
+    Ok(stale)
+}
+
 pub fn apply(state: &mut State, changes: &Arc<Changes>) -> Step<()> {
     require_all(state, changes)?;
     if !changes.changes.is_empty() {
@@ -268,27 +288,31 @@ fn is_listed(state: &State, directory: FileId) -> Step<bool> {
     Ok(state.tree.find(directory)?.is_some_and(|node| node.listed))
 }
 
+fn is_entry_news(state: &mut State, place: &Place, moment: Moment) -> Step<bool> {
+    Ok(is_listed(state, place.directory)?
+        && !state.log.shadows(&Key::Place(place.clone()), moment.applied))
+}
+
+/// What the kernel must forget if `file` is to have this name.
+fn stale_entry(state: &State, place: &Place, file: Option<&Attributes>) -> Step<Vec<Stale>> {
+    let id = file.map(|file| file.id);
+    let is_back = id.map(|id| state.tree.find(id)).transpose()?.is_some_and(|it| it.is_none());
+    let is_same = !is_back && state.tree.entries(place.directory)?.get(&place.name) == id;
+    Ok(if is_same { Vec::new() } else { Stale::of_name(place).into() })
+}
+
 fn adopt_entry(
     state: &mut State,
     place: &Place,
     file: Option<&Attributes>,
     moment: Moment,
 ) -> Step<()> {
-    if !is_listed(state, place.directory)?
-        || state.log.shadows(&Key::Place(place.clone()), moment.applied)
-    {
+    if !is_entry_news(state, place, moment)? {
         return file.map_or(Ok(()), |attributes| adopt(state, attributes, moment));
     }
     let held = state.tree.entries(place.directory)?.get(&place.name);
-    let is_back = match file {
-        Some(attributes) => state.tree.find(attributes.id)?.is_none(),
-        None => false,
-    };
-    if is_back || held != file.map(|attributes| attributes.id) {
-        let directory = place.directory;
-        state.stale.extend([Stale::Lookups(directory), Stale::Content(directory)]);
-        state.stale.push(Stale::Entry(place.clone()));
-    }
+    let stale = stale_entry(state, place, file)?;
+    state.stale.extend(stale);
     match file {
         Some(attributes) => {
             name_file(state, place, attributes, moment)?;

@@ -12,3 +12,10 @@ pub enum Stale {
     Attributes(FileId),
     Entry(Place),
 }
+
+impl Stale {
+    /// For a name that leads somewhere else now.
+    pub fn of_name(place: &Place) -> [Self; 3] {
+        [Self::Lookups(place.directory), Self::Content(place.directory), Self::Entry(place.clone())]
+    }
+}

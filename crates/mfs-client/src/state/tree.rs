@@ -3,9 +3,9 @@
 //! The database has the rest. Anything asked for that is not here is a [`Need`].
 
 use std::cell::Cell;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 
-use mfs_proto::{FileId, Name, Place, Seen};
+use mfs_proto::{Attributes, FileId, Name, Place, Seen};
 use rustix::io::Errno;
 
 use super::entries::Entries;
@@ -19,6 +19,9 @@ const MAX_DEPTH: usize = 2048;
 /// The order of eviction is kept to this fraction of the cache, so that opening a file that was
 /// used a moment ago writes nothing.
 const RECENCY_STEPS: u64 = 64;
+
+/// A call that has looked a file up comes for it a moment later.
+const MAX_DEPARTED: usize = 1024;
 
 /// Something in memory, and whether it has been used since memory was last trimmed.
 #[derive(Debug)]
@@ -55,6 +58,8 @@ pub struct Tree {
     /// `None` for a node that is known not to exist, whatever the database still says.
     nodes: HashMap<FileId, Resident<Option<Box<Counted>>>>,
     directories: HashMap<FileId, Resident<Entries>>,
+    /// The nodes that were deleted last, without their bytes.
+    departed: VecDeque<(Attributes, Option<Place>)>,
     changed: BTreeSet<FileId>,
     records: Vec<Record>,
     cache_bytes: u64,
@@ -98,6 +103,28 @@ impl Tree {
 
     pub fn node(&self, id: FileId) -> Step<&Node> {
         Ok(self.find(id)?.ok_or(Error::Gone)?)
+    }
+
+    /// The attributes that programs see, also of a file that has just lost its last name.
+    pub fn attributes(&self, id: FileId) -> Step<Attributes> {
+        match self.find(id)? {
+            Some(node) => Ok(node.shown()),
+            None => Ok(self.departed(id)?.attributes),
+        }
+    }
+
+    /// Brings back a node that has just been deleted. Unless it is opened at once, it goes again.
+    pub fn revive(&mut self, id: FileId) -> Step<()> {
+        if self.find(id)?.is_none() {
+            self.insert(self.departed(id)?);
+        }
+        Ok(())
+    }
+
+    fn departed(&self, id: FileId) -> Step<Node> {
+        let (attributes, place) =
+            self.departed.iter().find(|it| it.0.id == id).ok_or(Error::Gone)?;
+        Ok(Node::new(attributes.clone(), place.clone()))
     }
 
     /// Whether programs still see this version of the file.
@@ -274,10 +301,13 @@ impl Tree {
             }
 
             into.push(Record::Node(id, (!is_dead).then(|| node.row())));
-            if is_dead && slot.take().is_some_and(|counted| counted.node.listed) {
+            let Some(dead) = slot.take_if(|_| is_dead).map(|it| it.node) else { continue };
+            if dead.listed {
                 self.directories.remove(&id);
                 into.push(Record::Unlisted(id));
             }
+            self.departed.truncate(MAX_DEPARTED - 1);
+            self.departed.push_front((dead.attributes, dead.place));
         }
     }
 }

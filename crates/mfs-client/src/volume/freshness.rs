@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use mfs_proto::{Content, FileId, Request, Response, Seen, Version, priority};
+use rustix::io::Errno;
 use tokio::time::{Instant, timeout};
 
 use super::Volume;
@@ -12,7 +13,7 @@ use crate::remote::{Reach, wait_for_server};
 use crate::state::fetches::{self, Doubt};
 use crate::state::files::{self, Access};
 use crate::state::prefetch::hints;
-use crate::state::{State, Step, feed};
+use crate::state::{Node, State, Step, feed};
 
 /// How long an open waits for news, or for a newer version, before it makes do with what is here.
 pub(super) const BRIEF_WAIT: Duration = Duration::from_secs(1);
@@ -30,13 +31,17 @@ pub(super) async fn open(
     access: Access,
     attempt: Attempt,
 ) -> Result<()> {
-    let open = || volume.run(|state| files::open(state, id, access));
+    let open = |state: &mut State| files::open(state, id, access);
     if (attempt, access) != (Attempt::Last, Access::Read) {
-        prepare(volume, id, access, attempt).await?;
-        return open().await;
+        let prepared = prepare(volume, id, access, attempt).await;
+        if matches!(prepared, Err(Error::Gone)) {
+            hear_of_loss(volume, id).await?;
+        }
+        prepared?;
+        return volume.run(open).await;
     }
     // Being open keeps it from being forgotten if it is replaced meanwhile.
-    open().await?;
+    volume.run(|state| state.tree.revive(id).and_then(|()| open(state))).await?;
     let mut prepared = prepare(volume, id, access, attempt).await;
     if matches!(prepared, Err(Error::Gone)) {
         prepared = show_successor(volume, id).await;
@@ -65,11 +70,20 @@ async fn prepare(volume: &Volume, id: FileId, access: Access, attempt: Attempt) 
         Consistency::Strict => validate(volume, id).await?,
     }
     if attempt == Attempt::First && volume.run(name).await? != looked_up {
-        await_kernel(volume).await;
         return Err(Error::Gone);
     }
     if access != Access::Overwrite {
         choose_version(volume, id, access).await?;
+    }
+    await_kernel(volume).await;
+    Ok(())
+}
+
+/// The server's word that a file is gone can overtake the callback that says what became of its
+/// name, and the kernel's second lookup must not find the same file again.
+async fn hear_of_loss(volume: &Volume, id: FileId) -> Result<()> {
+    if volume.cache.with(|state| state.tree.node(id).is_ok_and(Node::is_named)) {
+        validate(volume, id).await?;
     }
     await_kernel(volume).await;
     Ok(())
@@ -80,10 +94,18 @@ async fn prepare(volume: &Volume, id: FileId, access: Access, attempt: Attempt) 
 async fn show_successor(volume: &Volume, id: FileId) -> Result<()> {
     let Volume { cache, link, .. } = volume;
     let place = cache.run(|state| Ok(state.tree.node(id)?.place.clone())).await?;
-    let request = Request::FetchNamed(place.ok_or(Error::Gone)?);
-    let Response::Named(content, bytes, moment) = link.call(priority::FETCH, &request).await?
-    else {
-        return Err(Error::unexpected_reply());
+    let place = place.ok_or(Error::Gone)?;
+    let (content, bytes, moment) = match link
+        .call(priority::FETCH, &Request::FetchNamed(place.clone()))
+        .await
+    {
+        Ok(Response::Named(content, bytes, moment)) => (content, bytes, moment),
+        Ok(_) => return Err(Error::unexpected_reply()),
+        Err(Error::Gone) => {
+            hear_of_loss(volume, id).await?;
+            return Err(volume.lookup(&place).await?.map_or(Errno::NOENT.into(), |_| Error::Gone));
+        }
+        Err(error) => return Err(error),
     };
     wait_for_server(cache, link, |state| state.feed.has_reached(moment.due)).await?;
     cache.run(|state| fetches::impersonate(state, id, content, &bytes)).await?;

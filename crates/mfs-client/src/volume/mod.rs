@@ -74,7 +74,7 @@ impl Volume {
     }
 
     pub async fn attributes(&self, id: FileId) -> Result<Attributes> {
-        self.run(|state| Ok(state.tree.node(id)?.shown())).await
+        self.run(|state| state.tree.attributes(id)).await
     }
 
     /// The entries after a cookie. There are none only at the end.

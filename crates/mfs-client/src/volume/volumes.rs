@@ -98,11 +98,8 @@ impl Volumes {
     }
 
     async fn tell_kernel(&self, name: Name) {
-        let (directory, cache) = (FileId::ROOT, &self.root.cache);
-        let entry = Stale::Entry(Place { directory, name });
-        cache.with(|it| {
-            it.stale.extend([Stale::Lookups(directory), Stale::Content(directory), entry])
-        });
+        let (place, cache) = (Place { directory: FileId::ROOT, name }, &self.root.cache);
+        cache.with(|state| state.stale.extend(Stale::of_name(&place)));
         _ = timeout(BRIEF_WAIT, cache.invalidations().flushed()).await;
     }
 }

@@ -2,8 +2,10 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
 use std::thread;
 
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::process::Signal;
 
@@ -15,7 +17,8 @@ fn sharing_is_inferred_follows_a_name_through_saves_and_a_restart_and_lapses() {
     let (amber, blue) = (rig.mount("amber"), rig.mount("blue"));
     amber.sh("cat doc own");
     assert_eq!(amber.status_of("doc", "shared"), false);
-    amber.sh("echo 2 > doc");
+    // A save counts as a use at once, while a crash of the server may forget a read.
+    amber.sh("echo 2 > doc; echo 2 > own");
     amber.sync();
     blue.sh("cat doc");
     eventually(|| amber.status_of("doc", "shared"), true);
@@ -130,6 +133,7 @@ fn a_name_that_is_replaced_faster_than_it_can_be_fetched_still_opens() {
                 let read: u32 =
                     fs::read_to_string(mount.join("head")).unwrap().trim().parse().unwrap();
                 assert!(read >= std::mem::replace(&mut last, read));
+                crate::rig::sh(mount, "for i in {1..5}; do $MFS status head; done");
                 thread::sleep(std::time::Duration::from_millis(100));
             }
         });
@@ -137,6 +141,50 @@ fn a_name_that_is_replaced_faster_than_it_can_be_fetched_still_opens() {
             writer.sh(&format!("echo {number} > tmp; mv tmp head"));
         }
     });
+}
+
+#[test]
+fn a_file_that_was_looked_up_just_before_it_was_replaced_still_has_attributes_and_opens() {
+    let rig = Rig::serving("echo old > head");
+    let reader = rig.mount("reader");
+    // It holds the result of a lookup, as the kernel does on its way to an open.
+    let found = rustix::fs::open(reader.path("head"), OFlags::PATH, Mode::empty()).unwrap();
+    rig.sh("echo newer > ../tmp; mv ../tmp head");
+    eventually(|| fs::metadata(reader.path("head")).unwrap().len(), 6);
+    assert_eq!(rustix::fs::fstat(&found).unwrap().st_size, 4);
+    let reopened = fs::read_to_string(format!("/proc/self/fd/{}", found.as_raw_fd()));
+    assert_eq!(reopened.unwrap(), "newer\n");
+}
+
+#[test]
+fn an_open_that_is_ahead_of_the_news_gets_the_new_file_or_none() {
+    for (change, expected) in [("rm doc", Err(Errno::NOENT)), ("mv ../big doc", Ok(9 << 20))] {
+        let rig = Rig::serving("echo old > doc; truncate -s 9M ../big");
+        let reader = rig.mount_with("reader", &["--prefetch=off"]);
+        reader.sh("stat doc");
+        reader.link.slow_to(100 << 10);
+        rig.sh(&format!(
+            "head -c 96K /dev/urandom | basenc --base64url | xargs touch --; {change}"
+        ));
+        let size = File::open(reader.path("doc")).and_then(|file| Ok(file.metadata()?.len()));
+        assert_eq!(size.map_err(|error| Errno::from_io_error(&error).unwrap()), expected);
+    }
+}
+
+#[test]
+fn a_name_that_was_found_missing_is_there_once_a_later_one_is() {
+    let rig = Rig::serving("mkdir -p out/busy");
+    let (writer, reader) = (rig.mount("writer"), rig.mount("reader"));
+    // The kernel hears of the names in alphabetical order, and is slow to forget this directory.
+    assert!(!(0..5000).any(|name| reader.path(format!("out/busy/{name}")).exists()));
+    let (result, done) = (reader.path("out/result"), reader.path("done"));
+    assert!(!result.exists());
+    reader.link.cut();
+    // While the news of the first waits for the link, that of the others gathers in one message.
+    writer.sh("mkdir first; $MFS sync .; rmdir out/busy; touch out/result done; $MFS sync .");
+    reader.link.restore();
+    while !done.try_exists().unwrap() {}
+    assert!(result.exists());
 }
 
 #[test]

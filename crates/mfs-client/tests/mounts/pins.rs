@@ -27,7 +27,10 @@ fn a_pinned_tree_is_fetched_kept_current_and_never_evicted() {
     laptop.link.restore();
 
     assert!(laptop.sh("$MFS unpin trip/a 2>&1 || true").contains("held by the pin on trip"));
-    laptop.sh("$MFS unpin trip; cat other/* > /dev/null");
+    // New files, since the kernel would answer for those that have been read.
+    rig.sh("cp -r other ../more; mv ../more .");
+    eventually(|| laptop.path("more").exists(), true);
+    laptop.sh("$MFS unpin trip; cat more/* > /dev/null");
     eventually(|| laptop.status_of("trip/a/b/3", "ready_offline"), false);
 }
 
