@@ -9,14 +9,17 @@ pub const VALIDATE: Priority = Priority::foreground(0);
 /// Listings, and the first bytes that a reader asks for.
 pub const FETCH: Priority = Priority::foreground(1);
 
-/// Read-ahead, so that opening a small file does not wait behind it.
+/// Further bytes that a program waits for, so that opening a small file does not wait behind them.
 pub const FETCH_MORE: Priority = Priority::foreground(2);
 
+/// Read-ahead, and prefetch that a program is about to catch up with.
+pub const FETCH_AHEAD: Priority = Priority::foreground(3);
+
 /// The rest of a long transfer, so that reading a short file does not wait behind it.
-pub const FETCH_BULK: Priority = Priority::foreground(3);
+pub const FETCH_BULK: Priority = Priority::foreground(4);
 
 /// A tree that someone is waiting to have pinned.
-pub const PIN: Priority = Priority::foreground(4);
+pub const PIN: Priority = Priority::foreground(5);
 
 /// Announcements.
 pub const STORE_ATTR: Priority = Priority::background(0);

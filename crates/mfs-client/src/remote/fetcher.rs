@@ -38,7 +38,7 @@ const MAX_WINDOW_BYTES: u64 = 16 << 20;
 /// Read-ahead must not push out of a small cache what has yet to be read.
 const CACHE_SHARE: u64 = 8;
 
-/// While most large files are opened and not read, an open fetches only this much of one.
+/// The open of a large file waits for this much. While most are opened and not read, no more follows.
 const PROBE_BYTES: u64 = 4 << 10;
 const MAX_HEAD_CREDIT: i32 = 4;
 
@@ -64,23 +64,37 @@ impl Fetcher {
         Arc::new(Self { cache, link, refresher, ranges: Mutex::default(), head_credit })
     }
 
-    /// Starts on `range`, and waits for its first bytes or for news that replaces `file`.
-    pub async fn bytes(self: &Arc<Self>, file: Seen, range: Range<u64>) -> Result<()> {
-        if range.is_empty() {
-            return self.fetch_range(file, range, &priority::FETCH.into()).await;
+    /// Starts on what an open finds `missing`, and waits for its first bytes.
+    pub async fn head(self: &Arc<Self>, file: Seen, missing: Range<u64>) -> Result<()> {
+        if missing.is_empty() {
+            return self.fetch_range(file, missing, &priority::FETCH.into()).await;
         }
-        let window = self.window();
-        let end = range.end.min(range.start + window.full_bytes);
-        let urgent_end = end.min(range.start + window.initial_bytes);
-        // Only a write needs this much at once: all of the file that it changes.
-        let (head, rest) = match range.end - range.start > BULK_BYTES {
-            true => (priority::FETCH_BULK, priority::FETCH_BULK),
-            false => (priority::FETCH, priority::FETCH_MORE),
-        };
+        let (start, initial_bytes) = (missing.start, self.window().initial_bytes);
+        if missing.end - start <= initial_bytes {
+            return self.first_of(file, missing, priority::FETCH).await;
+        }
+        if self.change_head_credit(-1) >= 0 {
+            self.start(file, start + PROBE_BYTES..start + initial_bytes, priority::FETCH_AHEAD);
+        }
+        self.first_of(file, start..start + PROBE_BYTES, priority::FETCH).await
+    }
+
+    /// Starts on a range that a read or a write needs, and waits for its first bytes.
+    pub async fn bytes(self: &Arc<Self>, file: Seen, range: Range<u64>) -> Result<()> {
+        let priority = priority_for(&range);
+        let end = (range.start + self.window().full_bytes).next_multiple_of(self.range_bytes());
+        self.first_of(file, range.start..range.end.min(end), priority).await
+    }
+
+    /// News that replaces `file` also ends the wait.
+    async fn first_of(
+        self: &Arc<Self>,
+        file: Seen,
+        range: Range<u64>,
+        priority: Priority,
+    ) -> Result<()> {
         loop {
-            let first = self.start(file, range.start..urgent_end, head);
-            self.start(file, urgent_end..end, rest);
-            match first {
+            match self.start(file, range.clone(), priority) {
                 Some(prefetch) if prefetch.is_ahead => _ = prefetch.outcome.await,
                 Some(fetch) => return fetch.outcome.await,
                 None => return Ok(()),
@@ -96,16 +110,12 @@ impl Fetcher {
         let window = self.window();
         let advice = self.cache.with(|state| fetches::advise(state, id, read.clone(), window));
         if let Ok(Some((file, advice))) = advice {
-            let ahead = if advice.is_bulk { priority::FETCH_BULK } else { priority::FETCH_MORE };
+            let ahead = if advice.is_bulk { priority::FETCH_BULK } else { priority::FETCH_AHEAD };
             if read.start == 0 {
                 self.change_head_credit(2);
             }
-            let is_small = !advice.is_bulk && read.end - read.start <= SMALL_READ_BYTES;
-            self.start(
-                file,
-                read,
-                if advice.is_urgent || is_small { priority::FETCH } else { ahead },
-            );
+            let priority = if advice.is_urgent { priority::FETCH } else { priority_for(&read) };
+            self.start(file, read, priority);
             if !advice.ahead.is_empty() {
                 // Whole ranges only, or a window that slides would ask for slivers.
                 let end = advice.ahead.end.next_multiple_of(self.range_bytes());
@@ -291,13 +301,6 @@ impl Fetcher {
         files
     }
 
-    /// How much of a file is worth fetching as soon as it is opened.
-    pub fn head_bytes(&self, missing: &Range<u64>) -> u64 {
-        let initial_bytes = self.window().initial_bytes;
-        let is_large = missing.end - missing.start > initial_bytes;
-        if is_large && self.change_head_credit(-1) < 0 { PROBE_BYTES } else { initial_bytes }
-    }
-
     fn change_head_credit(&self, change: i32) -> i32 {
         let mut credit = self.head_credit.lock();
         *credit = (*credit + change).clamp(-MAX_HEAD_CREDIT, MAX_HEAD_CREDIT);
@@ -330,5 +333,16 @@ impl Fetcher {
     fn bytes_in(&self, time: Duration) -> u64 {
         let rate = self.link.estimate().map_or(0, |link| link.receive_bytes_per_second);
         (rate as f64 * time.as_secs_f64()) as u64
+    }
+}
+
+/// A call that is raised keeps its age. So a transfer whose ranges became urgent in turn, as its
+/// reader reached them, would stay ahead of an open for all of its window.
+fn priority_for(range: &Range<u64>) -> Priority {
+    match range.end - range.start {
+        // Only a write needs this much at once: all of the file that it changes.
+        length if length > BULK_BYTES => priority::FETCH_BULK,
+        length if length > SMALL_READ_BYTES => priority::FETCH_MORE,
+        _ => priority::FETCH,
     }
 }

@@ -104,7 +104,7 @@ fn raise_pursued(list: &PrefetchList, away: &[Away], window_bytes: u64) {
             pursuits.entry(trip.hint).or_insert_with(|| list.pursuit(trip.hint, window_bytes, now));
         if *bytes > 0 {
             trip.urgency.raise(if *is_close {
-                priority::FETCH_MORE
+                priority::FETCH_AHEAD
             } else {
                 priority::PREFETCH_SOON
             });

@@ -108,7 +108,7 @@ impl Refresher {
         let hash = blocking(move || whole.layout.hash(&blobs, whole.content.size, true)).await?;
         if was_rebuilt
             && let Response::Fetched(Fetched::Hash(expected)) =
-                self.link.call(priority::FETCH_MORE, &Request::Hash(file)).await?
+                self.link.call(priority::FETCH_AHEAD, &Request::Hash(file)).await?
             && hash != expected
         {
             tracing::error!(file = %file.id, "a version that was pieced together is wrong");

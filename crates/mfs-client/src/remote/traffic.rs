@@ -31,7 +31,10 @@ impl Traffic {
     pub(super) fn add(&mut self, priority: Priority, bytes: usize, timing: Timing) {
         let sums = match priority {
             priority::VALIDATE => &mut self.validate,
-            priority::FETCH | priority::FETCH_MORE | priority::FETCH_BULK => &mut self.fetch,
+            priority::FETCH
+            | priority::FETCH_MORE
+            | priority::FETCH_AHEAD
+            | priority::FETCH_BULK => &mut self.fetch,
             priority::STORE_ATTR => &mut self.store_attr,
             priority::STORE_FAST => &mut self.store_fast,
             priority::STORE_DATA => &mut self.store_data,

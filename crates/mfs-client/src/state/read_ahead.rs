@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 /// The kernel's own read-ahead keeps several reads in flight, so a sequential reader's requests can
-/// be this far from where the last one ended.
-const SEQUENTIAL_SLACK_BYTES: u64 = 512 << 10;
+/// be this far from where the last one ended. It grows with the run, so early on a jump is a seek.
+const MAX_SLACK_BYTES: u64 = 512 << 10;
 
 /// A transfer that is longer than this gives way to shorter ones.
 pub const BULK_BYTES: u64 = 1 << 20;
@@ -37,9 +37,10 @@ pub struct Advice {
 impl ReadAhead {
     /// Notes a read. The window grows with the run, so a glance at a file fetches little.
     pub fn advise(&mut self, read: Range<u64>, window: Window) -> Advice {
+        let slack_bytes = (2 * (self.run.end - self.run.start)).min(MAX_SLACK_BYTES);
         let continues = !self.run.is_empty()
             && read.start > self.run.start
-            && read.start.abs_diff(self.run.end) <= SEQUENTIAL_SLACK_BYTES;
+            && read.start.abs_diff(self.run.end) <= slack_bytes;
         let ahead_bytes = if continues {
             self.run.end = self.run.end.max(read.end);
             (2 * (self.run.end - self.run.start)).max(window.initial_bytes).min(window.full_bytes)
@@ -68,5 +69,6 @@ mod tests {
         assert_eq!(read(10..200), (false, 200..600));
         assert_eq!(read(200..900), (false, 900..1900));
         assert_eq!(read(9_000_000..9_000_010), (true, 9_000_010..9_000_010));
+        assert_eq!(read(9_000_100..9_000_110), (true, 9_000_110..9_000_110));
     }
 }

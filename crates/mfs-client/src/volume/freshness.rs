@@ -177,12 +177,11 @@ async fn choose_version(volume: &Volume, id: FileId, access: Access) -> Result<(
     let Volume { cache, link, fetcher, .. } = volume;
     while let Some(doubt) = volume.run(|state| fetches::doubt(state, id, access)).await? {
         let Doubt { file, missing, fallback, is_confirmed } = doubt;
-        let first = missing.start..missing.end.min(missing.start + fetcher.head_bytes(&missing));
         let fetched = match link.reach() {
             Reach::Silent | Reach::Refused(_) if fallback.is_some() => Err(Error::Silent),
             _ if is_confirmed => break,
             _ => tokio::select! {
-                fetched = fetcher.bytes(file, first) => fetched,
+                fetched = fetcher.head(file, missing) => fetched,
                 () = link.silent_for(BRIEF_WAIT), if fallback.is_some() => Err(Error::Silent),
             },
         };

@@ -2,8 +2,9 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::thread;
 
-use crate::rig::{Rig, noise};
+use crate::rig::{Rig, eventually, noise, sh};
 
 #[test]
 fn a_glance_a_seek_and_going_back_fetch_only_what_is_read() {
@@ -68,4 +69,23 @@ fn an_append_to_a_large_cached_file_neither_copies_nor_reads_the_rest() {
         fs::read(rig.served.join("log")).unwrap()
             == [noise(1, 10 << 20), b"line\n".into()].concat()
     );
+}
+
+#[test]
+fn a_small_file_does_not_wait_for_the_window_of_a_download_or_of_a_write() {
+    for transfer in ["dd if=large of=/dev/null bs=1M", "echo more >> large"] {
+        let rig =
+            Rig::serving("head -c 700K /dev/urandom > large; head -c 30K /dev/urandom > small");
+        let laptop = rig.mount_with("laptop", &["--prefetch=off"]);
+        laptop.link.slow_to(100 << 10);
+        thread::scope(|scope| {
+            scope.spawn(|| sh(&laptop.mount, transfer));
+            eventually(|| laptop.link.bytes_down() > 200 << 10, true);
+            let before = laptop.link.bytes_down();
+            fs::read(laptop.path("small")).unwrap();
+            let meanwhile = laptop.link.bytes_down() - before;
+            laptop.link.restore();
+            assert!(meanwhile < 160 << 10, "{meanwhile} bytes came during `{transfer}`");
+        });
+    }
 }
