@@ -91,7 +91,7 @@ fn own() -> Result<Vec<Mount>, Complaint> {
 fn locate(path: &Path) -> Result<(PathBuf, Mount), Complaint> {
     let resolved = mount_table::resolve(path)
         .or_complain(format_args!("cannot find {path:?}"))
-        .map_err(|it| it.hint(LIST_HINT))?;
+        .map_err(|it| it.hint(format!("give a path that exists; {LIST_HINT}")))?;
     let mount = mount_table::containing(&resolved).or_complain("cannot list the mounts")?;
     let outside =
         || Complaint::new(format_args!("{path:?} is not in an MFS mount")).hint(LIST_HINT);

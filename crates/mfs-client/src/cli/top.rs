@@ -174,3 +174,15 @@ impl Drop for Screen {
         _ = terminal::disable_raw_mode();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_long_line_goes_on_under_its_value_and_fits_even_in_wide_characters() {
+        assert_eq!(
+            super::wrap("link      up and down", 17),
+            ["link      up and", "          down"]
+        );
+        assert_eq!(super::wrap("unsent    日本語", 14), ["unsent    日本", "          語"]);
+    }
+}

@@ -1,7 +1,8 @@
 //! Which bytes go to the server next.
 //!
 //! Versions go in the order saved, once their announcements have gone. One that someone is waiting
-//! for goes first, then those of shared files, and one that needs many seconds of the link takes turns with the rest.
+//! for goes first, then those of shared files. One that needs many seconds of the link takes turns
+//! with smaller ones.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
@@ -231,15 +232,8 @@ impl UploadQueue {
     pub fn raise(&mut self, version: Version, lane: Lane) {
         let Some(upload) = self.uploads.get(&version) else { return };
         for version in upload.behind.into_iter().chain([version]) {
-            let position = self.back_of_line(lane);
-            let Some(upload) = self.uploads.get_mut(&version) else { continue };
-            if upload.position.0 > lane {
-                let old = std::mem::replace(&mut upload.position, position);
-                self.counts[old.0 as usize] -= 1;
-                self.counts[lane as usize] += 1;
-                if self.line.remove(&old).is_some() {
-                    self.line.insert(position, version);
-                }
+            if self.lane(version).is_some_and(|old| old > lane) {
+                self.move_to_back(version, lane);
             }
         }
     }
@@ -381,13 +375,34 @@ impl UploadQueue {
         }
     }
 
+    /// Later saves that are no smaller stay behind it, or of a folder of photos none would be safe
+    /// until nearly all were. Pulled ones do not, since each has a reader waiting.
     fn end_turn(&mut self, version: Version) {
-        self.turns += 1;
-        if let Some(upload) = self.uploads.get_mut(&version) {
-            self.line.remove(&upload.position);
-            (upload.position.1, upload.sent_this_turn) = (self.turns, 0);
+        let Some(upload) = self.uploads.get(&version) else { return };
+        let (lane, left_bytes) = (upload.position.0, upload.transfer.bytes_left());
+        let mut yielding =
+            Vec::from_iter(self.by_first_save.range(upload.first_save..).map(|it| *it.1));
+        yielding.retain(|other| {
+            let is_like =
+                |it: &Upload| it.position.0 == lane && it.transfer.bytes_left() >= left_bytes;
+            *other == version
+                || lane != Lane::Pulled && self.uploads.get(other).is_some_and(is_like)
+        });
+        for version in yielding {
+            self.move_to_back(version, lane);
         }
-        self.join_line(version);
+    }
+
+    fn move_to_back(&mut self, version: Version, lane: Lane) {
+        let position = self.back_of_line(lane);
+        let Some(upload) = self.uploads.get_mut(&version) else { return };
+        let old = std::mem::replace(&mut upload.position, position);
+        upload.sent_this_turn = 0;
+        self.counts[old.0 as usize] -= 1;
+        self.counts[lane as usize] += 1;
+        if self.line.remove(&old).is_some() {
+            self.line.insert(position, version);
+        }
     }
 
     fn wake(&mut self, version: Version) {

@@ -61,6 +61,17 @@ fn a_large_file_takes_turns_and_a_pulled_one_goes_first() {
 }
 
 #[test]
+fn large_files_finish_one_by_one_and_starve_neither_a_smaller_nor_an_older_one() {
+    let order = |sizes: &[u64]| {
+        let mut queue = UploadQueue::default();
+        (1..).zip(sizes).for_each(|(number, size)| _ = save(&mut queue, number, *size, 0));
+        versions_in_order(&mut queue)
+    };
+    assert_eq!(order(&[700, 700, 700, 10]), [1, 4, 1, 2, 3]);
+    assert_eq!(order(&[1200, 600, 600]), [1, 2, 1, 2, 3, 1, 3, 1]);
+}
+
+#[test]
 fn a_shared_file_goes_before_private_ones_and_queues_only_behind_its_like() {
     let mut queue = UploadQueue::default();
     (1..=4).for_each(|number| _ = save(&mut queue, number, 10, 0));
