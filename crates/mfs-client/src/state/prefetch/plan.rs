@@ -70,7 +70,10 @@ pub fn next(state: &mut State, pace: Pace, now: Instant) -> Step<Option<Trip>> {
         // One access is too little to evict anything for.
         let room_bytes = if group.recent.len() > 1 { u64::MAX } else { free };
         let has_work = group.needs_aim || !group.queue.is_empty();
-        if !has_work || ahead_bytes >= pace.window_bytes || credit < LISTING_BYTES {
+        // Credit trickles in with each use. While much is on its way it gathers, since a request
+        // for one listing costs the server a commit, as one for many does.
+        let least_bytes = (group.flying_bytes / 4).min(pace.batch_bytes).max(LISTING_BYTES);
+        if !has_work || ahead_bytes >= pace.window_bytes || credit < least_bytes {
             continue;
         }
         let trip = Trip {
