@@ -12,10 +12,11 @@ pub const FETCH: Priority = Priority::foreground(1);
 /// Further bytes that a program waits for, so that opening a small file does not wait behind them.
 pub const FETCH_MORE: Priority = Priority::foreground(2);
 
-/// Read-ahead, and prefetch that a program is about to catch up with.
+/// Read-ahead, prefetch that a program is about to catch up with, and the part of a long transfer
+/// that a program waits for. They go by age, so none starves another.
 pub const FETCH_AHEAD: Priority = Priority::foreground(3);
 
-/// The rest of a long transfer, so that reading a short file does not wait behind it.
+/// The read-ahead of a long transfer, so that reading a short file does not wait behind it.
 pub const FETCH_BULK: Priority = Priority::foreground(4);
 
 /// A tree that someone is waiting to have pinned.

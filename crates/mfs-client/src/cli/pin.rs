@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 
-use super::{ask_about, progress, report, say};
+use super::{ask_about, find, identify, progress, reach, report, say};
 use crate::daemon::Complaint;
 use crate::daemon::control::Command;
 use crate::state::pins::Stock;
@@ -19,12 +19,13 @@ const PATIENCE: Duration = Duration::from_secs(15);
 
 pub fn pin(path: &Path) -> Result<(), Complaint> {
     let mut stock: Stock = ask_about(path, Command::Pin)?;
+    let (mount, id) = (find(path)?, identify(path)?);
     let (bar, began) = (progress::bar("Fetching"), Instant::now());
     let mut progressed = began;
     while !stock.is_complete() {
         progress::show_left(&bar, stock.missing_bytes);
         let asked = Instant::now();
-        let before = std::mem::replace(&mut stock, ask_about(path, Command::AwaitPin)?);
+        let before = std::mem::replace(&mut stock, reach(&mount)?.ask(&Command::AwaitPin(id))?);
         if stock.missing_bytes != before.missing_bytes {
             progressed = asked;
         } else if progressed.elapsed() > PATIENCE {

@@ -81,7 +81,9 @@ impl Fetcher {
 
     /// Starts on a range that a read or a write needs, and waits for its first bytes.
     pub async fn bytes(self: &Arc<Self>, file: Seen, range: Range<u64>) -> Result<()> {
-        let priority = priority_for(&range);
+        let is_bulk =
+            |it: &mut State| it.tree.node(file.id).is_ok_and(|it| it.read_ahead.is_bulk());
+        let priority = priority_for(&range, self.cache.with(is_bulk));
         let end = (range.start + self.window().full_bytes).next_multiple_of(self.range_bytes());
         self.first_of(file, range.start..range.end.min(end), priority).await
     }
@@ -114,7 +116,11 @@ impl Fetcher {
             if read.start == 0 {
                 self.change_head_credit(2);
             }
-            let priority = if advice.is_urgent { priority::FETCH } else { priority_for(&read) };
+            let priority = if advice.is_urgent {
+                priority::FETCH
+            } else {
+                priority_for(&read, advice.is_bulk)
+            };
             self.start(file, read, priority);
             if !advice.ahead.is_empty() {
                 // Whole ranges only, or a window that slides would ask for slivers.
@@ -338,10 +344,10 @@ impl Fetcher {
 
 /// A call that is raised keeps its age. So a transfer whose ranges became urgent in turn, as its
 /// reader reached them, would stay ahead of an open for all of its window.
-fn priority_for(range: &Range<u64>) -> Priority {
+fn priority_for(range: &Range<u64>, is_bulk: bool) -> Priority {
     match range.end - range.start {
         // Only a write needs this much at once: all of the file that it changes.
-        length if length > BULK_BYTES => priority::FETCH_BULK,
+        length if is_bulk || length > BULK_BYTES => priority::FETCH_AHEAD,
         length if length > SMALL_READ_BYTES => priority::FETCH_MORE,
         _ => priority::FETCH,
     }

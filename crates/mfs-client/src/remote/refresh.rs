@@ -56,7 +56,7 @@ struct Refresh {
     grain: Grain,
     index: Task<Index>,
     began: Instant,
-    segments: Mutex<HashMap<u64, Task<()>>>,
+    segments: Mutex<HashMap<u64, (Task<()>, Urgency)>>,
     misses: AtomicU32,
 }
 
@@ -76,16 +76,17 @@ impl Refresher {
         };
         let start = range.start - range.start % MAX_RECIPE_BYTES;
         let begin = || {
-            let (this, refresh, urgency) = (self.clone(), refresh.clone(), urgency.clone());
+            let shared = Urgency::from(urgency.get());
+            let (this, refresh, urgency) = (self.clone(), refresh.clone(), shared.clone());
             let task = tokio::spawn(async move {
                 if let Err(error) = this.rebuild(&refresh, &index, start, urgency).await {
                     tracing::debug!(%error, "no delta");
                 }
             });
-            task.map(drop).boxed().shared()
+            (task.map(drop).boxed().shared(), shared)
         };
-        let segment = refresh.segments.lock().entry(start).or_insert_with(begin).clone();
-        segment.await;
+        let (segment, shared) = refresh.segments.lock().entry(start).or_insert_with(begin).clone();
+        urgency.lend(&shared, segment).await;
     }
 
     /// Call when some of `file` has been stored. Once all of it has, it is hashed: to check it if

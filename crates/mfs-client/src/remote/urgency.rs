@@ -21,6 +21,18 @@ impl Urgency {
         self.0.send_if_modified(|priority| std::mem::replace(priority, to.max(*priority)) < to);
     }
 
+    /// Waits for work that others share, and keeps that at least as urgent as this.
+    pub async fn lend<T>(&self, to: &Self, work: impl Future<Output = T>) -> T {
+        let (mut priority, mut work) = (self.0.subscribe(), std::pin::pin!(work));
+        loop {
+            to.raise(*priority.borrow_and_update());
+            tokio::select! {
+                output = &mut work => return output,
+                _ = priority.changed() => {}
+            }
+        }
+    }
+
     /// Starts a call, and keeps its priority in step until it is answered.
     pub async fn steer(&self, start: impl FnOnce(Priority) -> Call) -> Result<Reply, atp::Error> {
         let mut priority = self.0.subscribe();

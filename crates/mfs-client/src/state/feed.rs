@@ -85,7 +85,7 @@ impl Feed {
     }
 }
 
-/// The names and attributes that the kernel may hold, and that `changes` will make wrong.
+/// What the kernel may hold that `changes` will make wrong.
 pub fn foresee(state: &mut State, changes: &Changes) -> Step<Vec<Stale>> {
     require_all(state, changes)?;
     let (mut stale, moment) = (Vec::new(), changes.moment);
@@ -96,13 +96,23 @@ pub fn foresee(state: &mut State, changes: &Changes) -> Step<Vec<Stale>> {
             stale.extend(stale_entry(state, place, file.as_ref())?);
         }
         if let Change::Entry(_, Some(file)) | Change::File(file) = change
-            && state.tree.find(file.id)?.is_some_and(|it| it.attributes.seen() != file.seen())
+            && let Some(doomed) = state.tree.find(file.id)?.and_then(|it| stale_file(it, file))
             && is_news(state, file.id, moment)?
         {
-            stale.push(Stale::Attributes(file.id));
+            stale.push(doomed);
         }
     }
     Ok(stale)
+}
+
+/// The echo of an update of ours differs in nothing that counts here.
+fn stale_file(node: &Node, new: &Attributes) -> Option<Stale> {
+    let old = &node.attributes;
+    if old.content.version != new.content.version && !node.is_being_written {
+        return Some(Stale::Content(new.id));
+    }
+    let is_same = (old.content, old.mode, old.links) == (new.content, new.mode, new.links);
+    (!is_same).then_some(Stale::Attributes(new.id))
 }
 
 pub fn apply(state: &mut State, changes: &Arc<Changes>) -> Step<()> {

@@ -86,6 +86,7 @@ pub fn pin(state: &mut State, id: FileId) {
 
 /// Takes away the pins on a node and beneath it. Returns the pin above it, if one still holds it.
 pub fn unpin(state: &mut State, id: FileId) -> Step<Option<FileId>> {
+    state.tree.node(id)?;
     let mut kept = BTreeSet::new();
     for &pin in &state.profile().pins {
         kept.extend((!state.tree.is_within(pin, id)?).then_some(pin));

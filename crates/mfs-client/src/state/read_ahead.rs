@@ -48,8 +48,15 @@ impl ReadAhead {
             self.run = read.clone();
             if read.start == 0 { window.initial_bytes } else { 0 }
         };
-        let is_bulk = self.run.end - self.run.start > BULK_BYTES;
-        Advice { is_urgent: !continues, is_bulk, ahead: read.end..read.end + ahead_bytes }
+        Advice {
+            is_urgent: !continues,
+            is_bulk: self.is_bulk(),
+            ahead: read.end..read.end + ahead_bytes,
+        }
+    }
+
+    pub fn is_bulk(&self) -> bool {
+        self.run.end - self.run.start > BULK_BYTES
     }
 }
 

@@ -69,6 +69,8 @@ struct Upload {
     is_protected: bool,
     transfer: Transfer,
     sent_this_turn: u64,
+    /// It loses its place if its offer leaves this many bytes to send.
+    yields_from: Option<u64>,
     rests: u32,
     resting_until: Option<Instant>,
     failure: Option<Error>,
@@ -118,6 +120,7 @@ impl UploadQueue {
             is_protected: false,
             transfer: Transfer::new(size),
             sent_this_turn: 0,
+            yields_from: None,
             rests: 0,
             resting_until: None,
             failure: None,
@@ -273,7 +276,7 @@ impl UploadQueue {
             if !upload.transfer.has_more() {
                 self.line.remove(&upload.position);
             } else if upload.sent_this_turn >= share.turn_bytes {
-                self.end_turn(version);
+                self.end_turn(version, share);
             }
         }
         parts
@@ -296,10 +299,16 @@ impl UploadQueue {
             let left_bytes = upload.transfer.bytes_left();
             upload.transfer.offered(held);
             self.reused_bytes += left_bytes.saturating_sub(upload.transfer.bytes_left());
+            let yields =
+                upload.yields_from.take().is_some_and(|it| upload.transfer.bytes_left() >= it);
+            let lane = upload.position.0;
             if upload.resting_until.is_none()
                 && !self.unannounced.contains_key(&upload.announcement)
             {
                 self.join_line(version);
+            }
+            if yields && lane != Lane::Pulled {
+                self.move_to_back(version, lane);
             }
         }
     }
@@ -377,19 +386,20 @@ impl UploadQueue {
 
     /// Later saves that are no smaller stay behind it, or of a folder of photos none would be safe
     /// until nearly all were. Pulled ones do not, since each has a reader waiting.
-    fn end_turn(&mut self, version: Version) {
+    fn end_turn(&mut self, version: Version, share: Share) {
         let Some(upload) = self.uploads.get(&version) else { return };
         let (lane, left_bytes) = (upload.position.0, upload.transfer.bytes_left());
-        let mut yielding =
-            Vec::from_iter(self.by_first_save.range(upload.first_save..).map(|it| *it.1));
-        yielding.retain(|other| {
-            let is_like =
-                |it: &Upload| it.position.0 == lane && it.transfer.bytes_left() >= left_bytes;
-            *other == version
-                || lane != Lane::Pulled && self.uploads.get(other).is_some_and(is_like)
-        });
-        for version in yielding {
-            self.move_to_back(version, lane);
+        let later = self.by_first_save.range(upload.first_save..).skip(1);
+        let later = Vec::from_iter(later.map(|(_, it)| *it).take_while(|_| lane != Lane::Pulled));
+        self.move_to_back(version, lane);
+        for version in later {
+            match self.uploads.get_mut(&version).filter(|it| it.position.0 == lane) {
+                Some(it) if it.transfer.awaits_offer(share) => it.yields_from = Some(left_bytes),
+                Some(it) if it.transfer.bytes_left() >= left_bytes => {
+                    self.move_to_back(version, lane)
+                }
+                _ => {}
+            }
         }
     }
 

@@ -35,7 +35,7 @@ pub(super) async fn open(
     if (attempt, access) != (Attempt::Last, Access::Read) {
         let prepared = prepare(volume, id, access, attempt).await;
         if matches!(prepared, Err(Error::Gone)) {
-            hear_of_loss(volume, id).await?;
+            hear_of_loss(volume, id).await;
         }
         prepared?;
         return volume.run(open).await;
@@ -81,12 +81,11 @@ async fn prepare(volume: &Volume, id: FileId, access: Access, attempt: Attempt) 
 
 /// The server's word that a file is gone can overtake the callback that says what became of its
 /// name, and the kernel's second lookup must not find the same file again.
-async fn hear_of_loss(volume: &Volume, id: FileId) -> Result<()> {
+async fn hear_of_loss(volume: &Volume, id: FileId) {
     if volume.cache.with(|state| state.tree.node(id).is_ok_and(Node::is_named)) {
-        validate(volume, id).await?;
+        try_to_validate(volume, id).await;
     }
     await_kernel(volume).await;
-    Ok(())
 }
 
 /// A file has been replaced before it could be fetched, twice running. Rather than fail, the open
@@ -102,7 +101,7 @@ async fn show_successor(volume: &Volume, id: FileId) -> Result<()> {
         Ok(Response::Named(content, bytes, moment)) => (content, bytes, moment),
         Ok(_) => return Err(Error::unexpected_reply()),
         Err(Error::Gone) => {
-            hear_of_loss(volume, id).await?;
+            hear_of_loss(volume, id).await;
             return Err(volume.lookup(&place).await?.map_or(Errno::NOENT.into(), |_| Error::Gone));
         }
         Err(error) => return Err(error),
@@ -156,10 +155,14 @@ async fn catch_up(Volume { cache, link, .. }: &Volume) {
 /// A prefetch leaves it to the first open to pull the log of a private file's other user.
 async fn pull_if_prefetched(volume: &Volume, id: FileId) {
     if volume.cache.with(|state| hints::needs_pull(&mut state.prefetch, id, Instant::now())) {
-        tokio::select! {
-            _ = Box::pin(validate(volume, id)) => {}
-            () = volume.link.silent_for(BRIEF_WAIT) => {}
-        }
+        try_to_validate(volume, id).await;
+    }
+}
+
+async fn try_to_validate(volume: &Volume, id: FileId) {
+    tokio::select! {
+        _ = Box::pin(validate(volume, id)) => {}
+        () = volume.link.silent_for(BRIEF_WAIT) => {}
     }
 }
 

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
 use std::thread;
+use std::time::Instant;
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
@@ -183,7 +184,10 @@ fn a_name_that_was_found_missing_is_there_once_a_later_one_is() {
     // While the news of the first waits for the link, that of the others gathers in one message.
     writer.sh("mkdir first; $MFS sync .; rmdir out/busy; touch out/result done; $MFS sync .");
     reader.link.restore();
-    while !done.try_exists().unwrap() {}
+    let began = Instant::now();
+    while !done.exists() {
+        assert!(began.elapsed().as_secs() < 30, "the marker never came");
+    }
     assert!(result.exists());
 }
 

@@ -89,3 +89,23 @@ fn a_small_file_does_not_wait_for_the_window_of_a_download_or_of_a_write() {
         });
     }
 }
+
+#[test]
+fn a_long_download_starves_neither_a_refresh_nor_the_fetch_before_a_write() {
+    let rig = Rig::serving(
+        "head -c 40M /dev/urandom > video; for f in doc log; do head -c 1100K /dev/urandom > $f; done",
+    );
+    let laptop = rig.mount_with("laptop", &["--prefetch=off"]);
+    laptop.sh("cat doc > /dev/null");
+    rig.sh("echo more >> doc");
+    eventually(|| fs::metadata(laptop.path("doc")).unwrap().len() > 1100 << 10, true);
+    laptop.link.slow_to(1 << 20);
+    thread::scope(|scope| {
+        scope.spawn(|| sh(&laptop.mount, "dd if=video of=/dev/null bs=1M"));
+        eventually(|| laptop.link.bytes_down() > 3 << 20, true);
+        laptop.sh("cmp doc ../served/doc; echo more >> log");
+        let fetched = laptop.link.bytes_down();
+        laptop.link.restore();
+        assert!(fetched < 20 << 20, "{fetched}");
+    });
+}

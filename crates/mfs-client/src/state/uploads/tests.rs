@@ -72,6 +72,22 @@ fn large_files_finish_one_by_one_and_starve_neither_a_smaller_nor_an_older_one()
 }
 
 #[test]
+fn a_large_save_gets_its_turn_if_its_offer_shows_that_little_has_changed() {
+    let (mut queue, mut order) = (UploadQueue::default(), Vec::new());
+    (1..=3).for_each(|number| _ = save(&mut queue, number, 700, 0));
+    let share = Share { offer_bytes: 100, ..SHARE };
+    while let Some(part) = queue.assign(share, Instant::now(), |_, _| None).pop() {
+        let held = (part.version == Version(3)).then_some(0..690);
+        match part.task {
+            Task::Offer => queue.offered(part.version, Vec::from_iter(held)),
+            _ => order.push(part.version.0),
+        }
+    }
+    order.dedup();
+    assert_eq!(order, [1, 3, 1, 2]);
+}
+
+#[test]
 fn a_shared_file_goes_before_private_ones_and_queues_only_behind_its_like() {
     let mut queue = UploadQueue::default();
     (1..=4).for_each(|number| _ = save(&mut queue, number, 10, 0));

@@ -51,6 +51,11 @@ impl Transfer {
         self.offer != Offer::Due || self.sent > 0
     }
 
+    /// Whether an offer may yet show that little of it needs sending.
+    pub fn awaits_offer(&self, share: Share) -> bool {
+        self.offer != Offer::Done && self.size > share.offer_bytes
+    }
+
     pub fn is_all_sent(&self) -> bool {
         self.is_hash_sent && self.next_gap().is_none()
     }
