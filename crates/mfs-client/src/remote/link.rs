@@ -88,9 +88,7 @@ impl Link {
         let _counted = self.count_call();
         tokio::select! {
             answer = answer => answer,
-            _ = async { tokio::join!(sleep(LEAST_WAIT), self.silent_for(SILENCE_LIMIT)) } => {
-                Err(Error::Silent)
-            }
+            () = self.still_silent_after(LEAST_WAIT, SILENCE_LIMIT) => Err(Error::Silent),
         }
     }
 
@@ -198,6 +196,13 @@ impl Link {
                 () = self.wait_for(|now| (now.silent_since != Some(since)).then_some(())) => {}
             }
         }
+    }
+
+    /// The same, but an outage that is already old gets `grace` in which to end.
+    pub async fn still_silent_after(&self, grace: Duration, duration: Duration) {
+        let _counted = self.count_call();
+        sleep(grace).await;
+        self.silent_for(duration).await;
     }
 
     /// Someone is relying on the cache. If the server has been quiet, have it checked on, since one

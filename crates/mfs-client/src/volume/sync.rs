@@ -72,13 +72,11 @@ async fn await_delivery(
     is_done: impl FnMut(&mut State) -> bool,
     patience: Duration,
 ) -> Result<()> {
-    // An outage that is already old still gets its chance to end.
-    let silent = async { tokio::join!(link.silent_for(patience), tokio::time::sleep(patience)) };
     tokio::select! {
         biased;
         refusal = link.refusal() => Err(refusal),
         () = cache.wait_until(is_done) => Ok(()),
         failure = link.announcement_failure() => Err(Error::Server(failure)),
-        _ = silent => Err(Error::Silent),
+        () = link.still_silent_after(patience, patience) => Err(Error::Silent),
     }
 }

@@ -202,3 +202,22 @@ fn after_a_stall_or_a_crash_of_the_server_a_client_that_only_reads_catches_up() 
     rig.start_server("server-state");
     eventually(|| laptop.sh("cat doc"), "333\n");
 }
+
+#[test]
+fn a_sync_that_begins_late_in_an_outage_lasts_as_long_as_the_upload_after_it() {
+    let rig = Rig::new();
+    let laptop = rig.mount("laptop");
+    laptop.sh("ls");
+    laptop.link.cut();
+    laptop.sh("head -c 2M /dev/urandom > video");
+    assert_eq!(laptop.mfs(&["sync"]).status.code(), Some(1));
+    std::thread::scope(|scope| {
+        let mount = &laptop.mount;
+        scope.spawn(|| crate::rig::sh(mount, "$MFS sync ."));
+        // The link returns once the sync has begun, and the upload outlasts its 15 s of patience.
+        std::thread::sleep(Duration::from_secs(1));
+        laptop.link.restore();
+        laptop.link.slow_to(110 << 10);
+    });
+    laptop.assert_delivered();
+}
