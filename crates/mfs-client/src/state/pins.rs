@@ -79,9 +79,11 @@ impl Pins {
     }
 }
 
-pub fn pin(state: &mut State, id: FileId) {
+pub fn pin(state: &mut State, id: FileId) -> Step<()> {
+    state.tree.node(id)?;
     state.profile_mut().pins.insert(id);
     start_afresh(state);
+    Ok(())
 }
 
 /// Takes away the pins on a node and beneath it. Returns the pin above it, if one still holds it.

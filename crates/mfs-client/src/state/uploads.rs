@@ -390,7 +390,10 @@ impl UploadQueue {
         let Some(upload) = self.uploads.get(&version) else { return };
         let (lane, left_bytes) = (upload.position.0, upload.transfer.bytes_left());
         let later = self.by_first_save.range(upload.first_save..).skip(1);
-        let later = Vec::from_iter(later.map(|(_, it)| *it).take_while(|_| lane != Lane::Pulled));
+        let later = match lane {
+            Lane::Pulled => Vec::new(),
+            Lane::Shared | Lane::Private => Vec::from_iter(later.map(|(_, it)| *it)),
+        };
         self.move_to_back(version, lane);
         for version in later {
             match self.uploads.get_mut(&version).filter(|it| it.position.0 == lane) {

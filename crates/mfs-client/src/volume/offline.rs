@@ -60,7 +60,7 @@ pub async fn pin(volume: &Volume, id: FileId) -> Result<Stock, PinError> {
         let (needed, free) = (ByteSize(stock.missing_bytes), ByteSize(room));
         return Err(PinError::DiskTooSmall { needed, free });
     }
-    cache.run(|state| state.tree.node(id).map(drop).map(|()| pins::pin(state, id))).await?;
+    cache.run(|state| pins::pin(state, id)).await?;
     cache.checkpoint().await?;
     Ok(stock)
 }
