@@ -54,6 +54,18 @@ number! {
     GroupId(u64)
 }
 
+number! {
+    /// A copy of a version that the server keeps for one client, who picks the number at random.
+    SnapshotId(u64)
+}
+
+impl SnapshotId {
+    /// An id that no snapshot has had.
+    pub fn fresh() -> Self {
+        Self(rand::random())
+    }
+}
+
 impl GroupId {
     /// An id that no group has had.
     pub fn fresh() -> Self {

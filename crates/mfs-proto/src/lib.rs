@@ -21,6 +21,7 @@ mod ids;
 pub mod limits;
 mod lock;
 mod name;
+mod patch;
 pub mod priority;
 mod request;
 mod sharing;
@@ -34,9 +35,10 @@ pub use codec::{DecodeError, decode, encode};
 pub use extended::{Extended, ExtendedError, ExtendedName};
 pub use group::{Group, GroupEdit, Members};
 pub use hash::{BlockHash, ContentHash, ContentHasher};
-pub use ids::{ClientId, FileId, GroupId, JournalNumber, Sequence, Version};
+pub use ids::{ClientId, FileId, GroupId, JournalNumber, Sequence, SnapshotId, Version};
 pub use lock::{Claim, LEASE, Lock, LockMode, Locks, Verdict};
 pub use name::{LinkTarget, Name, NameError, Place};
+pub use patch::Patch;
 pub use request::{
     Data, Failure, Fetched, Hello, Listing, Part, Piece, Prefetched, Receipt, Refusal, Request,
     Response, Space, Welcome,

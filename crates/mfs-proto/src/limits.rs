@@ -24,6 +24,9 @@ pub const MAX_HELLO_BYTES: usize = 1 << 10;
 /// The most separate ranges that one client may have locked in one file.
 pub const MAX_LOCKED_RANGES: usize = 1 << 14;
 
+/// The most snapshots that the server keeps for one client.
+pub const MAX_SNAPSHOTS: usize = 256;
+
 /// The most file groups on one server.
 pub const MAX_GROUPS: usize = 1024;
 

@@ -9,7 +9,7 @@ use crate::delta::{Chunk, Grain, Holding, Offer};
 use crate::{
     Announcement, Attributes, Changes, Claim, ClientId, Content, ContentHash, FileId, Group,
     GroupEdit, GroupId, JournalNumber, Lock, Members, Moment, Name, Place, Secret, Seen, Sequence,
-    Verdict, Version,
+    SnapshotId, Verdict, Version,
 };
 
 /// A call from client to server. Any of them may be answered with [`Response::Failed`].
@@ -114,6 +114,20 @@ pub enum Request {
     },
     /// Answered by [`Response::Done`].
     EditGroup(GroupId, GroupEdit),
+    /// Has the server keep a copy of a version, for [`Patch`](crate::Patch)es to build on. Answered
+    /// as a fetch is, with [`Fetched::Kept`] once the copy is durable.
+    Snapshot(Seen, SnapshotId),
+    /// A range of a snapshot. Answered by [`Response::Fetched`].
+    FetchSnapshot {
+        /// The snapshot.
+        snapshot: SnapshotId,
+        /// Where the range starts.
+        offset: u64,
+        /// Its length, as for a fetch but within the snapshot.
+        length: u32,
+    },
+    /// The client will never need this snapshot again. Answered by [`Response::Done`].
+    DiscardSnapshot(SnapshotId),
 }
 
 /// The server's answer to a [`Request`].
@@ -180,6 +194,8 @@ pub struct Welcome {
     pub root: Attributes,
     /// The size of its disk.
     pub space: Space,
+    /// Those that the client has not discarded.
+    pub snapshots: Vec<SnapshotId>,
     /// What changed since [`Hello::since`], direct edits made while the server was down included.
     pub changes: Changes,
 }
@@ -257,6 +273,8 @@ pub enum Fetched {
     Chunks(Vec<Chunk>),
     /// The version's hash.
     Hash(ContentHash),
+    /// The snapshot has been taken.
+    Kept,
 }
 
 /// A range to prefetch.
@@ -287,7 +305,7 @@ pub struct Part {
     pub offset: u64,
     /// What it holds, which may be nothing.
     pub data: Data,
-    /// The hash of the whole version. One part carries it.
+    /// The hash of the whole version, or of a [`Patch`](crate::Patch). One part carries it.
     pub hash: Option<ContentHash>,
 }
 

@@ -21,7 +21,7 @@ pub struct Announcement {
 }
 
 /// A file as the client saw it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Seen {
     /// The file.
     pub id: FileId,

@@ -61,6 +61,7 @@ fn requests_responses_and_callbacks_survive_damage() {
             version: file.version,
             base: Version(2),
             source: Some(file.id),
+            patch: Some(Patch { snapshot: SnapshotId(6), unchanged: vec![0..2, 3..4] }),
             kept: vec![0..5, 7..9],
             ends: delta::Ends::of(9, |_| Ok(vec![1])).ok(),
             recipe: Some(delta::Recipe {
@@ -96,6 +97,7 @@ fn requests_responses_and_callbacks_survive_damage() {
         read_only: false,
         root,
         space,
+        snapshots: vec![SnapshotId(6)],
         changes,
     };
     check(&[

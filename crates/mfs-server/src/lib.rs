@@ -26,6 +26,7 @@ mod metrics;
 mod net;
 mod records;
 mod server;
+mod snapshots;
 mod sparse;
 mod staging;
 mod state;

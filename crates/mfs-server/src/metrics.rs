@@ -69,12 +69,13 @@ impl Metrics {
 pub(crate) fn kind_of(request: &Request) -> &'static str {
     match request {
         Request::List { .. } | Request::ListMany(_) => "list",
-        Request::Fetch { .. } | Request::FetchNamed(_) => "fetch",
+        Request::Fetch { .. } | Request::FetchNamed(_) | Request::FetchSnapshot { .. } => "fetch",
         Request::Prefetch(_) => "prefetch",
         Request::Announce { .. } => "announce",
         Request::Store { .. } => "store",
         Request::Offer(_) | Request::Describe { .. } | Request::Hash(_) => "delta",
         Request::Token { .. } | Request::Unlocked(_) | Request::Reclaimed => "lock",
+        Request::Snapshot(..) | Request::DiscardSnapshot(_) => "snapshot",
         Request::Validate(_) => "validate",
         _ => "other",
     }

@@ -21,6 +21,7 @@ use crate::engine::{Engine, Handle, Volume, found_file};
 use crate::error::{Error, Result};
 use crate::net::{self, Shared};
 use crate::records::Counters;
+use crate::snapshots::Snapshots;
 use crate::staging::Staging;
 use crate::state::{self, unusable};
 use crate::tree::{Tree, layout};
@@ -103,8 +104,9 @@ impl Server {
             listener.map_err(|error| Error::Listen(address, error))
         };
         let scrapes = metrics.map(listen_for_scrapes).transpose()?;
-        let staging =
-            Staging::open(state.join("staging")).map_err(|error| unusable(state, error))?;
+        let staging = Snapshots::open(state.join("snapshots"))
+            .and_then(|snapshots| Staging::open(state.join("staging"), snapshots))
+            .map_err(|error| unusable(state, error))?;
 
         let mut volume = Volume::new(tree, disk, Watcher::new(*max_watches), staging.clone());
         let token_holders = recover(&mut volume, &staging, endpoint.local_addr())

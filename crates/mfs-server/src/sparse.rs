@@ -46,20 +46,39 @@ pub(crate) fn next_data(file: &File, offset: u64, size: u64) -> io::Result<u64> 
 /// Hashes a range of a file, and shows `visit` its data on the way.
 pub(crate) fn hash(
     file: &File,
-    Range { start: mut offset, end: size }: Range<u64>,
+    range: Range<u64>,
     hasher: &mut ContentHasher,
+    mut visit: impl FnMut(u64, &[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut hashed_to = range.start;
+    read_data(file, range.clone(), |offset, bytes| {
+        hasher.update_with_zeros(offset - hashed_to);
+        hasher.update(bytes);
+        hashed_to = offset + bytes.len() as u64;
+        visit(offset, bytes)
+    })?;
+    hasher.update_with_zeros(range.end.saturating_sub(hashed_to));
+    Ok(())
+}
+
+/// Copies a range to the same place in a file that holds nothing there yet.
+pub(crate) fn copy(from: &File, range: Range<u64>, to: &File) -> io::Result<()> {
+    read_data(from, range, |offset, bytes| write(to, offset, bytes))
+}
+
+/// Shows `visit` all of a range but its holes, in order.
+fn read_data(
+    file: &File,
+    Range { start: mut offset, end: size }: Range<u64>,
     mut visit: impl FnMut(u64, &[u8]) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut buffer = vec![0; size.saturating_sub(offset).min(READ_BYTES) as usize];
     while offset < size {
-        let start = next_data(file, offset, size)?;
-        hasher.update_with_zeros(start - offset);
-        offset = start;
-        let end = if start < size { seek(file, SeekFrom::Hole(start))?.min(size) } else { size };
+        offset = next_data(file, offset, size)?;
+        let end = if offset < size { seek(file, SeekFrom::Hole(offset))?.min(size) } else { size };
         while offset < end {
             let bytes = &mut buffer[..(end - offset).min(READ_BYTES) as usize];
             file.read_exact_at(bytes, offset)?;
-            hasher.update(bytes);
             visit(offset, bytes)?;
             offset += bytes.len() as u64;
         }

@@ -10,7 +10,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use mfs_proto::{ClientId, ContentHash, ContentHasher, Data, Part, Version, decode, encode};
+use mfs_proto::{ClientId, ContentHash, ContentHasher, Data, Part, Patch, Version, decode, encode};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustix::fs::fstatvfs;
@@ -18,13 +18,14 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use crate::records::Owed;
+use crate::snapshots::Snapshots;
 use crate::sparse;
 
-/// Separate ranges of one version: those that were reused, and a few parts in flight.
-const MAX_RANGES: usize = 1024;
+/// Separate ranges of one version: a patch's, those that were reused, and a few parts in flight.
+const MAX_RANGES: usize = Patch::MAX_RANGES + 1024;
 
 /// Staging stops short of filling its disk, so that the database can still be written.
-const RESERVED_BYTES: u64 = 64 << 20;
+pub(crate) const RESERVED_BYTES: u64 = 64 << 20;
 
 /// Each holds a descriptor.
 const MAX_ASSEMBLIES: usize = 64;
@@ -32,6 +33,7 @@ const MAX_ASSEMBLIES: usize = 64;
 #[derive(Clone, Debug)]
 pub(crate) struct Staging {
     directory: PathBuf,
+    pub(crate) snapshots: Snapshots,
     fresh: watch::Sender<HashMap<Owed, Fresh>>,
     /// `None` while it is being worked on, or after a failure.
     assemblies: Arc<Mutex<HashMap<Owed, Option<Assembly>>>>,
@@ -52,6 +54,7 @@ pub(crate) struct Fresh {
     ranges: RangeSet<u64>,
     /// How much of it came over the link.
     sent_bytes: u64,
+    patch: Option<Patch>,
 }
 
 /// What has arrived of a version.
@@ -61,6 +64,8 @@ pub(crate) struct Staged {
     hash: Option<ContentHash>,
     /// Other files have been searched for its chunks.
     is_searched: bool,
+    /// What this leaves unchanged counts as here, but stays in its snapshot.
+    patch: Option<Patch>,
 }
 
 /// A staged version that is being added to.
@@ -119,6 +124,17 @@ impl Stage {
         }
     }
 
+    /// Makes it a patch, of a version of that size.
+    pub(crate) fn build_on(&mut self, patch: Patch, size: u64) -> io::Result<()> {
+        let snapshot = self.staging.snapshots.file(self.owed.client, patch.snapshot)?;
+        if !patch.is_valid(size.min(snapshot.metadata()?.len())) {
+            return Err(io::Error::other("the patch does not fit its snapshot"));
+        }
+        patch.unchanged.iter().for_each(|range| self.hold(range.clone()));
+        self.staged.patch = Some(patch);
+        Ok(())
+    }
+
     pub(crate) fn is_searched(&self) -> bool {
         self.staged.is_searched
     }
@@ -142,6 +158,7 @@ impl Stage {
             let fresh = all.entry(self.owed).or_default();
             fresh.ranges.extend(self.added.ranges);
             fresh.sent_bytes += self.added.sent_bytes;
+            fresh.patch.clone_from(&self.staged.patch);
         });
         Ok(self.staged)
     }
@@ -153,10 +170,31 @@ impl Stage {
     }
 }
 
+impl Assembly {
+    fn take_sent(&mut self, data: &File, end: u64) -> io::Result<()> {
+        let write = |at, bytes: &[u8]| sparse::write(&self.blank, at, bytes);
+        sparse::hash(data, self.copied..end, &mut self.hasher, write)?;
+        self.copied = self.copied.max(end);
+        Ok(())
+    }
+
+    fn take_unchanged(&mut self, snapshot: &File, end: u64) -> io::Result<()> {
+        sparse::copy(snapshot, self.copied..end, &self.blank)?;
+        self.hasher.update_with_zeros(end.saturating_sub(self.copied));
+        self.copied = self.copied.max(end);
+        Ok(())
+    }
+}
+
 impl Staging {
-    pub(crate) fn open(directory: PathBuf) -> io::Result<Self> {
+    pub(crate) fn open(directory: PathBuf, snapshots: Snapshots) -> io::Result<Self> {
         fs::create_dir_all(&directory)?;
-        Ok(Self { directory, fresh: watch::Sender::default(), assemblies: Arc::default() })
+        Ok(Self {
+            directory,
+            snapshots,
+            fresh: watch::Sender::default(),
+            assemblies: Arc::default(),
+        })
     }
 
     /// The versions of which there is something.
@@ -213,6 +251,14 @@ impl Staging {
         // The file ends early if the version ends in a hole.
         let stored = file.metadata().ok()?.len().clamp(range.start, range.end) - range.start;
         file.read_exact_at(&mut bytes[..stored as usize], range.start).ok()?;
+        let patch = self.fresh.borrow().get(&owed)?.patch.clone();
+        if let Some(patch) = patch {
+            let snapshot = self.snapshots.file(owed.client, patch.snapshot).ok()?;
+            for part in patch.unchanged_in(range.clone()) {
+                let [from, to] = [part.start, part.end].map(|at| (at - range.start) as usize);
+                snapshot.read_exact_at(&mut bytes[from..to], part.start).ok()?;
+            }
+        }
         // It may have been discarded and begun again since it was opened.
         (file.metadata().ok()?.nlink() > 0).then_some(bytes)
     }
@@ -251,15 +297,20 @@ impl Staging {
         };
         let Assembly { blank, hasher, .. } = self.advance(owed, assembly, size)?;
         *to = blank;
-        Ok(hasher.finish())
+        let hash = hasher.finish();
+        Ok(self.stage(owed).staged.patch.map_or(hash, |patch| patch.hash(hash)))
     }
 
     fn advance(&self, owed: Owed, mut it: Assembly, end: u64) -> io::Result<Assembly> {
-        let (from, range) = (File::open(self.path(owed, "data"))?, it.copied..end);
-        sparse::hash(&from, range, &mut it.hasher, |at, bytes| {
-            sparse::write(&it.blank, at, bytes)
-        })?;
-        Ok(Assembly { copied: it.copied.max(end), ..it })
+        let data = File::open(self.path(owed, "data"))?;
+        if let Some(patch) = self.stage(owed).staged.patch {
+            let snapshot = self.snapshots.file(owed.client, patch.snapshot)?;
+            for range in patch.unchanged_in(it.copied..end) {
+                it.take_sent(&data, range.start)?;
+                it.take_unchanged(&snapshot, range.end)?;
+            }
+        }
+        it.take_sent(&data, end).map(|()| it)
     }
 
     pub(crate) fn discard(&self, owed: Owed) {

@@ -2,11 +2,13 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use mfs_proto::Name;
 use mfs_proto::limits::MAX_RANGE_BYTES;
+use rangemap::RangeSet;
 
 use super::{say, warn};
 use crate::cache::Cache;
@@ -66,8 +68,13 @@ fn rescue(directory: &StateDirectory, destination: &Path) -> Result<(), Complain
 }
 
 fn copy(file: &UnsentFile, blobs: &BlobDirectory, destination: &Path) -> io::Result<PathBuf> {
-    let path = destination.join(file.path.iter().map(Name::as_os_str).collect::<PathBuf>());
+    let mut path = destination.join(file.path.iter().map(Name::as_os_str).collect::<PathBuf>());
     path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    let all = 0..file.content.size;
+    let is_partial = file.layout.gaps(&all).next().is_some();
+    if is_partial {
+        path.as_mut_os_string().push(".partial");
+    }
     let (path, output) = create_unique(path, u32::from(file.mode.0) | 0o600)?;
     output.set_len(file.content.size)?;
     // Damage in one range is no reason to leave the others behind.
@@ -81,7 +88,24 @@ fn copy(file: &UnsentFile, blobs: &BlobDirectory, destination: &Path) -> io::Res
     }
     output.set_modified(file.content.modified.into())?;
     output.sync_all()?;
+    if is_partial {
+        let list = list_ranges(&path, file.layout.pieces(all).map(|(piece, _)| piece))?;
+        outcome = outcome.and(Err(io::Error::other(format!(
+            "the parts that were not changed are on the server only. All of the changes are in \
+             {path:?}, at the offsets and lengths in {list:?}"
+        ))));
+    }
     outcome.map(|()| path)
+}
+
+fn list_ranges(beside: &Path, ranges: impl Iterator<Item = Range<u64>>) -> io::Result<PathBuf> {
+    let mut path = beside.to_owned();
+    path.as_mut_os_string().push(".ranges");
+    let (path, output) = create_unique(path, 0o600)?;
+    let lines = RangeSet::from_iter(ranges).into_iter();
+    let text = String::from_iter(lines.map(|it| format!("{} {}\n", it.start, it.end - it.start)));
+    output.write_all_at(text.as_bytes(), 0)?;
+    output.sync_all().map(|()| path)
 }
 
 /// A file can have two unsent versions, when one is bound for a conflict copy.

@@ -8,6 +8,8 @@ use proptest::sample::select;
 use proptest::strategy::ValueTree;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 
+use super::patches::LOG;
+
 pub const CLIENTS: usize = 3;
 
 const PATHS: [&str; 11] = ["a", "a", "a", "b", "b", "d", "d", "d/a", "d/e", "d/e/a", "b/d"];
@@ -47,6 +49,8 @@ pub enum Step {
     Follow(usize, usize),
     /// Adds to the counter under its lock.
     Count(usize),
+    /// Appends to the large log, without having it.
+    Patch(usize),
     /// More direct edits than one callback holds.
     Crowd,
     Cut(usize),
@@ -109,6 +113,8 @@ fn step() -> impl Strategy<Value = Step> {
         1 => (client(), way()).prop_map(|(client, way)| Step::Publish(client, way)),
         1 => (client(), client()).prop_map(|(reader, writer)| Step::Follow(reader, writer)),
         4 => client().prop_map(Step::Count),
+        4 => client().prop_map(Step::Patch),
+        1 => Just(Step::Direct(Work::Save(LOG, Way::Append, 40))),
         12 => (0..40u64).prop_map(Step::Pause),
         2 => client().prop_map(Step::Cut),
         1 => client().prop_map(Step::LoseReplies),

@@ -6,12 +6,14 @@
 //! once. There every read must give a whole saved version, and a version may vanish only if someone
 //! who had read it replaced or removed it. At the end every client must show what the server's disk
 //! holds. A third kind of directory, in [`team`], checks order, pulls, ranges, deltas and locks.
+//! [`patches`] changes a file that has not been fetched.
 //!
 //! `MFS_MODEL_SEEDS=FIRST..END` chooses the histories; `scripts/model` runs many.
 
 mod client;
 mod direct;
 mod history;
+mod patches;
 mod team;
 mod world;
 

@@ -25,7 +25,7 @@ const EDITION_BYTES: usize = 200_000;
 const RANGE_BYTES: usize = 5_000;
 
 /// Long enough for a pull or a recall over a slow link.
-const PATIENCE: Duration = Duration::from_millis(800);
+pub const PATIENCE: Duration = Duration::from_millis(800);
 
 const OWNER: Owner = Owner { id: 1, pid: 1, handle: 1 };
 
@@ -161,7 +161,7 @@ pub fn counter(count: u64) -> String {
 }
 
 /// Text in which no stretch repeats.
-fn noise(seed: usize) -> Vec<u8> {
+pub fn noise(seed: usize) -> Vec<u8> {
     let mut bytes = vec![0; EDITION_BYTES];
     blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
     bytes.into_iter().map(|byte| b'@' + byte % 64).collect()

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU16, Ordering};
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -20,6 +20,7 @@ use tokio::time::timeout;
 use super::client::Client;
 use super::direct::{self, Direct};
 use super::history::{CLIENTS, History, Step, Work};
+use super::patches;
 use super::team::{self, Team};
 use crate::disk::StateDirectory;
 use crate::error::Error;
@@ -176,12 +177,13 @@ struct World {
     address: SocketAddr,
     ledger: Arc<Ledger>,
     team: Arc<Team>,
+    patches: Arc<AtomicU64>,
     has_been_fault: bool,
     root: TempDir,
 }
 
 /// How often each of the rarer things happened, by name.
-pub type Coverage = [(&'static str, u64); 4];
+pub type Coverage = [(&'static str, u64); 5];
 
 pub fn play(history: &History) -> Coverage {
     let mut world = World::new();
@@ -205,6 +207,8 @@ impl World {
         let team = root.path().join("served").join(team::AREA);
         fs::create_dir(&team).and_then(|()| fs::write(team.join(team::COUNTER), &counter)).unwrap();
         ledger.save(counter.as_bytes());
+        fs::write(root.path().join("served/shared").join(patches::LOG), patches::start()).unwrap();
+        ledger.save(&patches::start());
         let address = own_address();
         let server = start_server(root.path(), address);
         let laptop = |index: usize| {
@@ -221,8 +225,8 @@ impl World {
             laptop
         };
         let laptops = (0..CLIENTS).map(laptop).collect();
-        let (server, team) = (Some(server), Arc::default());
-        Self { laptops, server, address, ledger, team, has_been_fault: false, root }
+        let (server, team, patches) = (Some(server), Arc::default(), Arc::default());
+        Self { laptops, server, address, ledger, team, patches, has_been_fault: false, root }
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -248,6 +252,14 @@ impl World {
                 team.follow(&client, writer, has_been_fault).await
             }),
             Step::Count(index) => self.attempt(index, |it| async move { team.add_one(&it).await }),
+            Step::Patch(index) => {
+                let patches = self.patches.clone();
+                self.attempt(index, |client| async move {
+                    let is_patch = patches::append(&client, number).await?;
+                    patches.fetch_add(is_patch.into(), Ordering::Relaxed);
+                    Ok(())
+                });
+            }
             Step::Own(index, work) => {
                 let Some(outcome) = self.work(index, &index.to_string(), work, text(work)) else {
                     return;
@@ -318,6 +330,7 @@ impl World {
                 caches.map(|it| it.with(|it| it.uploads.reused_bytes)).sum(),
             ),
             ("editions read behind a marker", *self.team.editions_read.lock()),
+            ("patches on a snapshot", self.patches.load(Ordering::Relaxed)),
             ("additions under a lock", *self.team.count.lock()),
         ]
     }
@@ -357,6 +370,12 @@ impl World {
             saved.difference(&replaced).filter(|it| !kept.contains(it)).collect();
         assert!(lost.is_empty(), "lost {lost:?} from {served:#?}");
         assert_eq!(served.keys().find(|path| path.contains("/.mfs")), None);
+        eventually(|| {
+            let snapshots =
+                direct::tree(&self.path("server/snapshots")).map_err(|it| it.to_string())?;
+            let left = snapshots.into_iter().find(|(_, item)| item.version.is_some());
+            left.map_or(Ok(()), |(path, _)| Err(format!("snapshot {path} is left")))
+        });
         assert!(self.laptops.iter().all(|it| it.link.bytes_up() > 0 && it.link.bytes_down() > 0));
     }
 

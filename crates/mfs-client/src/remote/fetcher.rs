@@ -19,7 +19,7 @@ use super::{Link, Urgency, wait_for_server};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
 use crate::state::prefetch::{self, plan::Pace};
-use crate::state::{BULK_BYTES, State, Window, feed, fetches};
+use crate::state::{BULK_BYTES, State, Window, feed, fetches, snapshots};
 
 /// A range holds about this much of the link's time, so the first bytes of a read come early.
 const RANGE_TIME: Duration = Duration::from_millis(50);
@@ -84,8 +84,12 @@ impl Fetcher {
         let is_bulk =
             |it: &mut State| it.tree.node(file.id).is_ok_and(|it| it.read_ahead.is_bulk());
         let priority = priority_for(&range, self.cache.with(is_bulk));
-        let end = (range.start + self.window().full_bytes).next_multiple_of(self.range_bytes());
-        self.first_of(file, range.start..range.end.min(end), priority).await
+        self.first_of(file, self.windowful(range), priority).await
+    }
+
+    /// Fetches the start of a range with what the link has left, and waits for its first bytes.
+    pub async fn at_leisure(self: &Arc<Self>, file: Seen, range: Range<u64>) -> Result<()> {
+        self.first_of(file, self.windowful(range), priority::PREFETCH).await
     }
 
     /// News that replaces `file` also ends the wait.
@@ -227,9 +231,13 @@ impl Fetcher {
 
     async fn fetch_pieces(&self, claimed: &[Piece], urgency: &Urgency) -> Result<()> {
         let mut pieces = Vec::new();
-        for piece in claimed {
-            let gaps = self.after_reuse(piece, urgency).await;
-            pieces.extend(gaps.into_iter().map(|range| Piece { file: piece.file, range }));
+        for piece @ &Piece { file, .. } in claimed {
+            let gaps = self.after_reuse(piece, urgency).await.into_iter();
+            if self.cache.with(|state| snapshots::behind(state, file)).is_some() {
+                try_join_all(gaps.map(|gap| self.fetch_range(file, gap, urgency))).await?;
+            } else {
+                pieces.extend(gaps.map(|range| Piece { file, range }));
+            }
         }
         for batch in pieces.chunks(MAX_BATCH_ITEMS) {
             let request = Request::Prefetch(batch.to_vec());
@@ -264,11 +272,21 @@ impl Fetcher {
 
     async fn fetch_range(&self, file: Seen, range: Range<u64>, urgency: &Urgency) -> Result<()> {
         let (offset, length) = (range.start, (range.end - range.start) as u32);
-        let request = Request::Fetch { file, offset, length };
-        let Response::Fetched(fetched) = self.link.call(urgency.clone(), &request).await? else {
-            return Err(Error::unexpected_reply());
-        };
         let cache = &self.cache;
+        let snapshot_now = || cache.with(|state| snapshots::behind(state, file));
+        let snapshot = snapshot_now();
+        let request = match snapshot {
+            Some(snapshot) => Request::FetchSnapshot { snapshot, offset, length },
+            None => Request::Fetch { file, offset, length },
+        };
+        let fetched = match self.link.call(urgency.clone(), &request).await {
+            Ok(Response::Fetched(data @ (Fetched::Bytes(_) | Fetched::Hole(_)))) => data,
+            // The range is to be had elsewhere by now, so whoever wants it asks again.
+            _ if snapshot_now() != snapshot => return Ok(()),
+            Ok(Response::Fetched(fetched)) => fetched,
+            Ok(_) => return Err(Error::unexpected_reply()),
+            Err(error) => return Err(error),
+        };
         match fetched {
             Fetched::Bytes(bytes) if bytes.len() == length as usize => {
                 cache.run(|state| fetches::fill(state, file, offset, &bytes)).await?;
@@ -319,6 +337,11 @@ impl Fetcher {
         let batch_bytes =
             self.bytes_in(time).clamp(MIN_BATCH_BYTES, u64::from(MAX_RANGE_BYTES) / 2);
         Pace { batch_bytes, window_bytes: self.window().full_bytes }
+    }
+
+    fn windowful(&self, range: Range<u64>) -> Range<u64> {
+        let end = (range.start + self.window().full_bytes).next_multiple_of(self.range_bytes());
+        range.start..range.end.min(end)
     }
 
     fn window(&self) -> Window {

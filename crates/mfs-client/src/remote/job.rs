@@ -190,6 +190,7 @@ fn make_offer(
     described: Vec<Range<u64>>,
     blobs: &BlobDirectory,
 ) -> io::Result<Offer> {
+    let (patch, layout) = (layout.patch(), layout.changes());
     let read = |range| layout.read_from(blobs, range);
     let kept = layout.blob_pieces().filter(|(_, blob)| blob <= inherited).map(|(piece, _)| piece);
     let grain = Grain::for_file(content.size);
@@ -200,6 +201,7 @@ fn make_offer(
         version: content.version,
         base: *base,
         source: *source,
+        patch,
         kept: largest(kept.collect()),
         ends: (!is_suspect).then(|| Ends::of(content.size, read)).transpose()?,
         recipe: (!runs.is_empty()).then_some(Recipe { grain, runs }),
@@ -224,7 +226,8 @@ fn read_part(part: &Assignment, unsent: &Unsent, blobs: &BlobDirectory) -> io::R
             (0, Data::Bytes(bytes.into()), Some(hash))
         }
         Task::Hash | Task::Offer => {
-            (0, Data::Zeros(0), Some(layout.hash(blobs, size, !part.is_suspect)?))
+            let hash = layout.changes().hash(blobs, size, !part.is_suspect)?;
+            (0, Data::Zeros(0), Some(layout.patch().map_or(hash, |patch| patch.hash(hash))))
         }
         Task::Bytes(range) => {
             (range.start, Data::Bytes(layout.read_from(blobs, range)?.into()), None)

@@ -18,6 +18,7 @@ mod pin_keeper;
 mod prefetcher;
 mod refresh;
 pub mod session;
+mod snapshots;
 pub mod tokens;
 mod traffic;
 mod uploader;
@@ -31,6 +32,7 @@ pub use link::{Link, Reach, SILENCE_LIMIT};
 pub use lister::Lister;
 pub use pin_keeper::PinKeeper;
 pub use prefetcher::Prefetcher;
+pub use snapshots::Snapshotter;
 pub use traffic::{Calls, Traffic, milliseconds};
 pub use urgency::Urgency;
 
@@ -39,7 +41,7 @@ use crate::error::{Error, Result};
 use crate::state::State;
 
 /// What it takes to fetch ahead of need.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Remote {
     pub cache: Arc<Cache>,
     pub link: Arc<Link>,

@@ -12,7 +12,7 @@ use mfs_proto::{
 use rustix::time::{ClockId, clock_gettime};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Dialer, Link, announcer, callbacks, tokens, uploader};
+use super::{Dialer, Link, announcer, callbacks, snapshots, tokens, uploader};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
 use crate::state::{State, Step, feed};
@@ -104,6 +104,7 @@ impl Session<'_> {
             Err(error) = announcer::run(cache, link, connection, applied, announcement_delay) => {
                 Err(error)
             }
+            Err(error) = snapshots::discard_unneeded(cache, link, connection) => Err(error),
             Err(error) = uploader::run(cache, link, connection) => Err(error),
         }
     }
@@ -155,6 +156,7 @@ impl Session<'_> {
         feed::adopt(state, &welcome.root, moment)?;
         feed::withdraw_stand_ins(state)?;
         state.uploads.restart();
+        state.snapshots.begin_session(&welcome.snapshots);
         state.locks.begin_session();
         let profile = state.profile_mut();
         profile.address.clone_from(&self.dialer.address);

@@ -5,9 +5,10 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use mfs_proto::{Content, FileId, Sequence, Timestamp, Version};
+use mfs_proto::{Content, FileId, Sequence, SnapshotId, Timestamp, Version};
 use serde::{Deserialize, Serialize};
 
+use super::layout::Basis;
 use super::{Layout, Source};
 use crate::disk::{BlobId, Blobs};
 
@@ -119,7 +120,7 @@ impl Body {
         self.draft.is_some() || !self.unsent.is_empty()
     }
 
-    /// Stores a fetched range of `content`, in blobs of about `blob_bytes`.
+    /// Stores a range that `content` lacks, in blobs of about `blob_bytes`.
     pub fn fill(
         &mut self,
         blobs: &mut Blobs,
@@ -137,6 +138,9 @@ impl Body {
         };
         self.filling = Some((content.version, blob));
         self.unrecorded_allowance = self.unrecorded_allowance.saturating_sub(bytes.len() as u64);
+        if let Some(draft) = &mut self.draft {
+            return put(&mut self.blobs, blobs, &mut draft.layout, blob, offset, bytes);
+        }
         let mut layout = self.take_layout(content.version);
         let stored = put(&mut self.blobs, blobs, &mut layout, blob, offset, bytes);
         if stored.is_ok() || layout.len() > 0 {
@@ -148,7 +152,8 @@ impl Body {
     /// Whether what [`fill`](Self::fill) has stored must be recorded now.
     pub fn take_is_record_due(&mut self) -> bool {
         let partial = self.cached.as_ref().filter(|cached| !cached.is_whole());
-        let pieces = partial.map_or(0, |cached| cached.layout.len());
+        let draft = self.draft.as_ref().map(|draft| &draft.layout);
+        let pieces = draft.or(partial.map(|cached| &cached.layout)).map_or(0, Layout::len);
         let is_due = pieces <= FEW_PIECES || self.unrecorded_allowance == 0;
         if is_due {
             self.unrecorded_allowance = pieces as u64 * UNRECORDED_BYTES_PER_PIECE;
@@ -165,14 +170,44 @@ impl Body {
     }
 
     pub fn fill_with_zeros(&mut self, content: Content, range: Range<u64>) {
+        if let Some(draft) = &mut self.draft {
+            return draft.layout.set(range, Source::Zeros);
+        }
         let mut layout = self.take_layout(content.version);
         layout.set(range, Source::Zeros);
         self.advance(Cached { content, layout });
     }
 
+    /// Lets `content` be changed although it is not all here.
+    pub fn rest_on(&mut self, snapshot: SnapshotId, content: Content) {
+        let mut layout = self.take_layout(content.version);
+        let unchanged = std::iter::once(0..content.size).collect();
+        layout.basis = Some(Box::new(Basis { snapshot, unchanged }));
+        self.advance(Cached { content, layout });
+    }
+
+    /// Has the draft send a range that it did not change, and that is here.
+    pub fn count_as_changed(&mut self, base: Content, range: Range<u64>) {
+        self.draft_from(base).layout.note_change(range);
+        // A blob that a save needs must not be written again.
+        self.filling = None;
+    }
+
+    /// Makes each patch an ordinary version, whose gaps are to be fetched from the file itself.
+    pub fn forget_snapshots(&mut self) {
+        let all = self.cached.iter_mut().chain(&mut self.previous).chain(&mut self.base);
+        all.for_each(|cached| cached.layout.basis = None);
+    }
+
+    pub fn snapshots(&self) -> impl Iterator<Item = SnapshotId> {
+        self.layouts().filter_map(Layout::snapshot)
+    }
+
     /// Keeps only the ranges of the cached version that were fetched last.
     pub fn shed_down_to(&mut self, limit_bytes: u64) {
-        let Some(cached) = &mut self.cached else { return };
+        let Some(cached) = self.cached.as_mut().filter(|it| it.layout.basis.is_none()) else {
+            return;
+        };
         (self.previous, self.base) = (None, None);
         let mut kept_bytes = 0;
         for (blob, bytes) in self.blobs.iter().rev() {
@@ -186,6 +221,7 @@ impl Body {
     /// Takes on another file's version, without copying it.
     pub fn borrow(&mut self, blobs: &mut Blobs, other: &Cached) -> io::Result<()> {
         let (mut layout, mut twins) = (other.layout.clone(), BTreeMap::new());
+        layout.basis = None;
         for (piece, blob) in other.layout.blob_pieces() {
             let twin = twins.get(&blob).copied().map_or_else(|| blobs.link(blob), Ok)?;
             twins.insert(blob, twin);
@@ -213,7 +249,8 @@ impl Body {
         (self.cached, self.previous, self.base) = (None, None, None);
     }
 
-    /// The draft, started from `base` if there is none. What it keeps of `base` must be here.
+    /// The draft, started from `base` if there is none. What it keeps of `base` must be here, or in
+    /// a snapshot.
     pub fn draft_from(&mut self, base: Content) -> &mut Draft {
         let layout = match self.draft {
             Some(_) => Layout::default(),
@@ -253,6 +290,7 @@ impl Body {
             }
         };
         put(&mut self.blobs, blobs, &mut draft.layout, blob, offset, bytes)?;
+        draft.layout.note_change(offset..offset + bytes.len() as u64);
         draft.layout.set(draft.content.size..offset, Source::Zeros);
         draft.content.size = draft.content.size.max(offset + bytes.len() as u64);
         draft.content.modified = now;
@@ -261,21 +299,20 @@ impl Body {
 
     /// Discards the blobs that no layout uses any more.
     pub fn collect_garbage(&mut self, blobs: &mut Blobs) {
-        let layouts = (self
-            .cached
-            .iter()
-            .chain(&self.previous)
-            .chain(&self.base)
-            .map(|cached| &cached.layout))
-        .chain(self.draft.iter().map(|draft| &draft.layout))
-        .chain(self.unsent.iter().map(|unsent| &*unsent.layout));
-        let live: BTreeSet<BlobId> = layouts
+        let live: BTreeSet<BlobId> = (self.layouts())
             .flat_map(|layout| layout.blob_pieces().map(|(_, blob)| blob))
             .chain(self.draft.as_ref().and_then(|draft| draft.blob))
             .collect();
         for (blob, _) in self.blobs.extract_if(.., |blob, _| !live.contains(blob)) {
             blobs.discard(blob);
         }
+    }
+
+    fn layouts(&self) -> impl Iterator<Item = &Layout> {
+        let cached = self.cached.iter().chain(&self.previous).chain(&self.base);
+        (cached.map(|cached| &cached.layout))
+            .chain(self.draft.iter().map(|draft| &draft.layout))
+            .chain(self.unsent.iter().map(|unsent| &*unsent.layout))
     }
 }
 

@@ -40,31 +40,36 @@ pub fn gaps(state: &State, file: Seen, range: Range<u64>) -> Step<Vec<Range<u64>
 
 /// The same for a fetch that no program waits for, which leaves alone what is still uploading.
 pub(super) fn gaps_ahead(node: &Node, range: Range<u64>) -> Vec<Range<u64>> {
-    let is_at_hand =
-        node.attributes.kind == Kind::File && node.is_named() && !node.attributes.pending;
+    let is_on_server = !node.attributes.pending || node.snapshot().is_some();
+    let is_at_hand = node.attributes.kind == Kind::File && node.is_named() && is_on_server;
     if is_at_hand { gaps_in(node, range) } else { Vec::new() }
 }
 
 fn gaps_in(node: &Node, range: Range<u64>) -> Vec<Range<u64>> {
     let (content, nothing) = (node.content(), Layout::default());
     let range = clip(range, content);
-    if node.body.draft.is_some() || range.is_empty() {
+    if range.is_empty() {
         return Vec::new();
     }
-    node.body.layout_of(content.version).unwrap_or(&nothing).gaps(&range).collect()
+    node.layout().unwrap_or(&nothing).gaps(&range).collect()
 }
 
 /// Stores a range that was fetched, if it is still wanted.
 pub fn fill(state: &mut State, file: Seen, offset: u64, bytes: &[u8]) -> Step<()> {
-    if gaps(state, file, offset..offset + bytes.len() as u64)?.is_empty() {
+    let gaps = gaps(state, file, offset..offset + bytes.len() as u64)?;
+    if gaps.is_empty() {
         return Ok(());
     }
     state.check_room(bytes.len())?;
     let limit_bytes = state.tree.cache_limit_bytes();
     let node = state.tree.node_mut_unrecorded(file.id)?;
     let (content, blob_bytes) = (node.content(), (limit_bytes / BLOB_SHARE).max(MIN_BLOB_BYTES));
-    let filled = node.body.fill(&mut state.blobs, content, (offset, bytes), blob_bytes);
-    // A write needs all of its base, and a file with no name may not be had again.
+    // Only the gaps, since a write may have come between them meanwhile.
+    let filled = gaps.into_iter().try_for_each(|gap| {
+        let bytes = &bytes[(gap.start - offset) as usize..(gap.end - offset) as usize];
+        node.body.fill(&mut state.blobs, content, (gap.start, bytes), blob_bytes)
+    });
+    // A write may need all of its base, and a file with no name may not be had again.
     if content.size > limit_bytes && node.writers == 0 && node.is_named() {
         node.body.shed_down_to((limit_bytes / WINDOW_SHARE).max(2 * MIN_BLOB_BYTES));
     }
@@ -132,6 +137,9 @@ pub struct Doubt {
 /// Which version an open gives must be decided before the kernel is told its size.
 pub fn doubt(state: &State, id: FileId, access: Access) -> Step<Option<Doubt>> {
     let node = regular(&state.tree, id)?;
+    if node.snapshot().is_some() {
+        return Ok(None);
+    }
     let (file, size) = (node.seen(), node.content().size);
     let is_pending = node.attributes.pending && node.stand_in.is_none();
     let is_confirmed = !is_pending && node.body.layout_of(file.version).is_some();

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::drafts::{FOLLOWING_TIME, QUIET_TIME};
 use super::names::NewAttributes;
-use super::{Layout, Need, Node, Stale, State, Step, Tree, names, saves, sharing};
+use super::{Layout, Need, Node, Stale, State, Step, Tree, names, saves, sharing, snapshots};
 
 /// The first write to a file up to this size checks all of it, which takes a few milliseconds.
 const MAX_CHECKED_BYTES: u64 = 8 << 20;
@@ -93,12 +93,13 @@ pub fn release(state: &mut State, id: FileId, access: Access) -> Step<()> {
     node.opens = node.opens.saturating_sub(1);
     node.writers = node.writers.saturating_sub(u32::from(access != Access::Read));
     let (is_closed, is_written) = (node.opens == 0, node.writers == 0);
-    let is_named = node.is_named();
+    let (is_named, is_patched) = (node.is_named(), node.body.snapshots().next().is_some());
     if is_written && node.is_being_written {
         saves::publish(state, id)?;
     }
-    // Now it can be deleted, or evicted. Recording it sets that going.
-    if is_closed && (!is_named || state.tree.cache_bytes() > state.tree.cache_limit_bytes()) {
+    // Now it can be deleted, be evicted or lose its snapshot. Recording it sets that going.
+    let is_over_limit = state.tree.cache_bytes() > state.tree.cache_limit_bytes();
+    if is_closed && (!is_named || is_over_limit || is_patched) {
         state.tree.node_mut(id)?.body.draft = None;
         state.drafts.remove(id);
     }
@@ -181,9 +182,12 @@ fn start_change(state: &mut State, id: FileId, kept: u64) -> Step<Timestamp> {
     let node = regular(&state.tree, id)?;
     let (base, is_rewritten) = (node.content(), kept == 0);
     let kept = clip(0..kept, base);
-    present(node, kept.clone())?;
-    // Once a save is built on damaged bytes, they can no longer be fetched again.
-    if !node.is_being_written && kept.end <= MAX_CHECKED_BYTES {
+    if node.snapshot().is_some() && !is_rewritten {
+        snapshots::make_room_for_change(state, id)?;
+    } else if let Some(missing) = first_missing(node, kept.clone()) {
+        return Err(Need::Base(node.seen(), missing).into());
+    } else if !node.is_being_written && kept.end <= MAX_CHECKED_BYTES {
+        // Once a save is built on damaged bytes, they can no longer be fetched again.
         read(state, id, 0, kept.end as u32)?;
     }
     let now = Timestamp::now();
@@ -214,14 +218,14 @@ pub(super) fn clip(range: Range<u64>, content: Content) -> Range<u64> {
 
 /// The layout that has all of `range`, unless that is empty.
 pub(super) fn present(node: &Node, range: Range<u64>) -> Step<Option<&Layout>> {
-    if range.is_empty() {
-        return Ok(None);
+    match first_missing(node, range.clone()) {
+        Some(missing) => Err(Need::Bytes(node.seen(), missing).into()),
+        None => Ok(node.layout().filter(|_| !range.is_empty())),
     }
-    let file = node.seen();
-    let draft = node.body.draft.as_ref().map(|draft| &draft.layout);
-    let layout = draft.or_else(|| node.body.layout_of(file.version));
-    match layout.map_or(Some(range.clone()), |layout| layout.gaps(&range).next()) {
-        Some(gap) => Err(Need::Bytes(file, gap.start..range.end).into()),
-        None => Ok(layout),
-    }
+}
+
+/// `range` from its first missing byte on.
+fn first_missing(node: &Node, range: Range<u64>) -> Option<Range<u64>> {
+    let gap = node.layout().map_or(Some(range.clone()), |layout| layout.gaps(&range).next());
+    gap.filter(|gap| !gap.is_empty()).map(|gap| gap.start..range.end)
 }

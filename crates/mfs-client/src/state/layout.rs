@@ -2,12 +2,14 @@
 //!
 //! A new version starts as a copy of its base's layout, and its writes go to a blob of its own. So
 //! a small change to a large file copies nothing, and never disturbs a version that is uploading.
+//!
+//! Our own version has no gaps, unless it is a patch: then they lie in what it leaves unchanged.
 
 use std::io;
 use std::ops::Range;
 
-use mfs_proto::{ContentHash, ContentHasher};
-use rangemap::RangeMap;
+use mfs_proto::{ContentHash, ContentHasher, Patch, SnapshotId};
+use rangemap::{RangeMap, RangeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{BlobDirectory, BlobId};
@@ -22,38 +24,74 @@ pub enum Source {
 
 /// A range with no source has not been fetched.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Layout(RangeMap<u64, Source>);
+pub struct Layout {
+    sources: RangeMap<u64, Source>,
+    pub(super) basis: Option<Box<Basis>>,
+}
+
+/// What a version has in common with a snapshot on the server, whether or not that is here too.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Basis {
+    pub snapshot: SnapshotId,
+    pub unchanged: RangeSet<u64>,
+}
 
 impl Layout {
+    pub fn snapshot(&self) -> Option<SnapshotId> {
+        self.basis.as_ref().map(|basis| basis.snapshot)
+    }
+
+    pub fn patch(&self) -> Option<Patch> {
+        let Basis { snapshot, unchanged } = self.basis.as_deref()?;
+        Some(Patch { snapshot: *snapshot, unchanged: unchanged.iter().cloned().collect() })
+    }
+
+    /// `range` is no longer the snapshot's to supply.
+    pub fn note_change(&mut self, range: Range<u64>) {
+        if let Some(basis) = self.basis.as_mut().filter(|_| !range.is_empty()) {
+            basis.unchanged.remove(range);
+        }
+        self.basis.take_if(|basis| basis.unchanged.is_empty());
+    }
+
+    /// The version with zeros for all that its snapshot supplies.
+    pub fn changes(&self) -> Self {
+        let mut changes = Self { sources: self.sources.clone(), basis: None };
+        let unchanged = self.basis.iter().flat_map(|basis| basis.unchanged.iter());
+        unchanged.for_each(|range| changes.set(range.clone(), Source::Zeros));
+        changes
+    }
+
     pub fn set(&mut self, range: Range<u64>, source: Source) {
         if !range.is_empty() {
-            self.0.insert(range, source);
+            self.sources.insert(range, source);
         }
     }
 
     /// How many pieces it has.
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.sources.len()
     }
 
     pub fn truncate(&mut self, size: u64) {
-        self.0.remove(size..u64::MAX);
+        self.sources.remove(size..u64::MAX);
+        self.note_change(size..u64::MAX);
     }
 
     /// Drops the pieces that are in this blob or an older one.
     pub fn forget_through(&mut self, last: BlobId) {
         let old: Vec<_> = self.blob_pieces().filter(|(_, blob)| *blob <= last).collect();
-        old.into_iter().for_each(|(piece, _)| self.0.remove(piece));
+        old.into_iter().for_each(|(piece, _)| self.sources.remove(piece));
     }
 
     /// The parts of `range` that are not here.
     pub fn gaps<'a>(&'a self, range: &'a Range<u64>) -> impl Iterator<Item = Range<u64>> + 'a {
-        self.0.gaps(range).filter(|gap| !gap.is_empty())
+        self.sources.gaps(range).filter(|gap| !gap.is_empty())
     }
 
     /// The parts of `range` that are here, in order.
     pub fn pieces(&self, range: Range<u64>) -> impl Iterator<Item = (Range<u64>, Source)> + '_ {
-        self.0.overlapping(range.clone()).filter_map(move |(piece, source)| {
+        self.sources.overlapping(range.clone()).filter_map(move |(piece, source)| {
             let part = piece.start.max(range.start)..piece.end.min(range.end);
             (!part.is_empty()).then_some((part, *source))
         })
@@ -61,7 +99,7 @@ impl Layout {
 
     /// Every piece that is in a blob.
     pub fn blob_pieces(&self) -> impl Iterator<Item = (Range<u64>, BlobId)> + '_ {
-        self.0.iter().filter_map(|(piece, source)| match source {
+        self.sources.iter().filter_map(|(piece, source)| match source {
             Source::Blob(blob) => Some((piece.clone(), *blob)),
             Source::Zeros => None,
         })

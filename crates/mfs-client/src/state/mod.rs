@@ -22,6 +22,7 @@ pub mod prefetch;
 mod read_ahead;
 pub mod saves;
 pub mod sharing;
+pub mod snapshots;
 mod stale;
 mod tree;
 mod uploads;
@@ -42,7 +43,8 @@ pub use self::read_ahead::{BULK_BYTES, Window};
 pub use self::stale::Stale;
 pub use self::uploads::{Assignment, Lane, Share, Task};
 use self::{drafts::Drafts, feed::Feed, locks::LockTable, log::UpdateLog};
-use self::{pins::Pins, prefetch::PrefetchList, sharing::Haste, tree::Tree, uploads::UploadQueue};
+use self::{pins::Pins, prefetch::PrefetchList, sharing::Haste, snapshots::Snapshots};
+use self::{tree::Tree, uploads::UploadQueue};
 use crate::disk::{BlobDirectory, BlobId, Blobs, Record};
 use crate::error::Error;
 
@@ -67,6 +69,8 @@ pub enum Need {
     Listing(FileId),
     /// A range of a version, from the server.
     Bytes(Seen, Range<u64>),
+    /// The same for a change, which may make do with a snapshot of the version.
+    Base(Seen, Range<u64>),
     /// The right to write to a locked file, from the server.
     Pen(FileId),
 }
@@ -137,6 +141,7 @@ pub struct State {
     pub feed: Feed,
     pub prefetch: PrefetchList,
     pub pins: Pins,
+    pub snapshots: Snapshots,
     pub blobs: Blobs,
     /// The files that are, or since the mount have been, conflict copies.
     conflict_copies: BTreeSet<FileId>,
@@ -171,6 +176,7 @@ impl State {
             feed: Feed::new(counters.cursor, counters.latest),
             prefetch: PrefetchList::default(),
             pins: Pins::default(),
+            snapshots: Snapshots::default(),
             blobs: Blobs::new(blobs, counters.last_blob),
             conflict_copies: BTreeSet::new(),
             moved_aside: None,
@@ -214,6 +220,7 @@ impl State {
         for record in &records {
             if let Record::Node(id, _) = *record {
                 self.prefetch.review(&self.tree, id);
+                self.snapshots.review(&self.tree, id);
                 self.pins.doubt((!self.profile.pins.is_empty()).then_some(id));
             }
         }

@@ -1,8 +1,9 @@
 //! One file, directory or symlink.
 
-use mfs_proto::{Attributes, Content, JournalNumber, Kind, Place, Seen, encode};
+use mfs_proto::{Attributes, Content, JournalNumber, Kind, Place, Seen, SnapshotId, encode};
 use serde::{Deserialize, Serialize};
 
+use super::Layout;
 use super::body::Body;
 use super::conflicts::Rivalry;
 use super::read_ahead::ReadAhead;
@@ -107,9 +108,28 @@ impl Node {
         self.opens > 0 || self.body.has_unsent_work()
     }
 
+    /// What is here of the bytes that programs see.
+    pub fn layout(&self) -> Option<&Layout> {
+        let draft = self.body.draft.as_ref().map(|draft| &draft.layout);
+        draft.or_else(|| self.body.layout_of(self.content().version))
+    }
+
+    /// The snapshot that has what is missing of those.
+    pub fn snapshot(&self) -> Option<SnapshotId> {
+        self.layout()?.snapshot()
+    }
+
+    /// Whether a save rests on a snapshot, or an open descriptor may yet need one.
+    pub fn needs_snapshots(&self) -> bool {
+        let is_partial = || self.body.cached.as_ref().is_some_and(|cached| !cached.is_whole());
+        self.body.has_unsent_work() || self.opens > 0 && is_partial()
+    }
+
     pub fn row(&self) -> NodeRow {
-        let unfinished =
-            self.body.has_unsent_work() || !self.is_named() || self.rivalry().is_some();
+        let unfinished = self.body.has_unsent_work()
+            || self.body.snapshots().next().is_some()
+            || !self.is_named()
+            || self.rivalry().is_some();
         let is_evictable = !unfinished && self.body.disk_bytes() > 0;
         NodeRow {
             value: encode(self),

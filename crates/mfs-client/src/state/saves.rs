@@ -34,6 +34,7 @@ pub fn cut(state: &mut State, id: FileId) -> Step<()> {
         (base, inherited) = (superseded.base, superseded.inherited);
     }
     let layout = Arc::new(draft.layout.clone());
+    state.uploads.spare(content.version, &layout);
     node.body.unsent.push(Unsent {
         content,
         layout,
@@ -115,8 +116,9 @@ pub(super) fn resume_uploads(state: &mut State, nodes: &[Node]) {
         .flat_map(|node| node.body.unsent.iter().map(|unsent| (node.attributes.id, unsent)))
         .collect();
     unsent.sort_by_key(|(_, unsent)| unsent.sequence);
-    for (id, Unsent { content, sequence, .. }) in unsent {
+    for (id, Unsent { content, layout, sequence, .. }) in unsent {
         state.uploads.add(id, content.version, content.size, *sequence, Version::NONE);
+        state.uploads.spare(content.version, layout);
     }
 }
 
@@ -156,9 +158,12 @@ pub fn unsent_files(state: &State) -> Step<Vec<UnsentFile>> {
     for id in state.uploads.files() {
         let (node, path) = (state.tree.node(id)?, state.tree.path(id)?);
         let unsent = &node.body.unsent;
-        for Unsent { content, layout, .. } in unsent.iter().rev() {
+        for Unsent { content, layout: saved, .. } in unsent.iter().rev() {
             if unsent.iter().all(|later| later.base != content.version) {
-                let (path, mode, layout) = (path.clone(), node.attributes.mode, layout.clone());
+                // More of a patch may have been fetched since it was saved.
+                let layout = node.body.layout_of(content.version).filter(|it| it.basis.is_some());
+                let layout = Arc::new(layout.unwrap_or(saved).clone());
+                let (path, mode) = (path.clone(), node.attributes.mode);
                 // The newest may have been given another time since.
                 let shown = Some(node.content()).filter(|it| it.version == content.version);
                 files.push(UnsentFile { path, mode, content: shown.unwrap_or(*content), layout });

@@ -288,6 +288,9 @@ impl Tree {
             if is_dead {
                 node.body.evict();
             }
+            if node.body.snapshots().next().is_some() && !node.needs_snapshots() {
+                node.body.forget_snapshots();
+            }
             node.body.collect_garbage(blobs);
 
             let before = std::mem::replace(disk_bytes, node.body.disk_bytes());

@@ -149,6 +149,13 @@ impl UploadQueue {
         superseded.is_some()
     }
 
+    /// If a version that has just been added is a patch, only its changes are to go.
+    pub fn spare(&mut self, version: Version, layout: &Layout) {
+        if let Some((upload, basis)) = self.uploads.get_mut(&version).zip(layout.basis.as_ref()) {
+            upload.transfer.spare(basis.unchanged.clone());
+        }
+    }
+
     pub fn remove(&mut self, version: Version) {
         self.remove_upload(version);
     }

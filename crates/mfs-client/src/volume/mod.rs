@@ -35,7 +35,7 @@ pub use self::sync::{delivered, sync};
 pub use self::volumes::{Slot, Volumes};
 use crate::cache::Cache;
 use crate::error::{Error, Result};
-use crate::remote::{Dialer, Fetcher, Link, Lister, Reach, wait_for_server};
+use crate::remote::{Dialer, Fetcher, Link, Lister, Reach, Snapshotter, wait_for_server};
 use crate::state::files::{self, Access, Position};
 use crate::state::names::{self, DirectoryPage, NewAttributes};
 use crate::state::prefetch::hints;
@@ -61,6 +61,7 @@ pub struct Volume {
     pub link: Arc<Link>,
     fetcher: Arc<Fetcher>,
     lister: Arc<Lister>,
+    snapshotter: Arc<Snapshotter>,
     dialer: Arc<Dialer>,
     options: Options,
     space_asked: Mutex<Option<Instant>>,
@@ -112,7 +113,7 @@ impl Volume {
         if new.size.is_none_or(|size| size == 0) {
             return self.update(|state| names::set_attributes(state, id, new)).await;
         }
-        // What is kept must be fetched, and only a writer keeps that from being evicted meanwhile.
+        // Only a writer keeps the base, fetched or in a snapshot, from being let go meanwhile.
         self.run(|state| files::open(state, id, Access::Write)).await?;
         let resized = self.run(|state| names::set_attributes(state, id, new)).await;
         self.update(|state| files::release(state, id, Access::Write)).await.and(resized)
@@ -219,12 +220,19 @@ impl Volume {
     }
 
     async fn run<T>(&self, mut operation: impl FnMut(&mut State) -> Step<T>) -> Result<T> {
+        let mut tried_snapshot = None;
         loop {
             match self.cache.attempt(&mut operation).await {
                 Ok(output) => return Ok(output),
                 Err(Stop::Fail(error)) => return Err(error),
                 Err(Stop::Need(Need::Listing(directory))) => Box::pin(self.list(directory)).await?,
-                Err(Stop::Need(Need::Bytes(file, range))) => {
+                Err(Stop::Need(Need::Base(file, range)))
+                    if tried_snapshot != Some(file) && self.snapshotter.pays(file, &range) =>
+                {
+                    tried_snapshot = Some(file);
+                    Box::pin(self.snapshotter.take(file)).await?
+                }
+                Err(Stop::Need(Need::Bytes(file, range) | Need::Base(file, range))) => {
                     Box::pin(self.fetch(file, range)).await?
                 }
                 Err(Stop::Need(Need::Pen(id))) => Box::pin(locks::take_pen(self, id)).await?,

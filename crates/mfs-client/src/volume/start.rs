@@ -15,7 +15,9 @@ use super::{Options, Volume};
 use crate::cache::{Cache, upkeep};
 use crate::disk::StateDirectory;
 use crate::error::Error;
-use crate::remote::{Dialer, Fetcher, Link, Lister, PinKeeper, Prefetcher, Remote, session};
+use crate::remote::{
+    Dialer, Fetcher, Link, Lister, PinKeeper, Prefetcher, Remote, Snapshotter, session,
+};
 
 /// A first mount has nothing to show without its server, and waits this long for it.
 const FIRST_CONTACT_TIME: Duration = Duration::from_secs(8);
@@ -89,7 +91,9 @@ pub async fn start(
         lister: lister.clone(),
     };
     background.spawn(Prefetcher(remote.clone()).run());
-    background.spawn(PinKeeper(remote).run());
+    background.spawn(PinKeeper(remote.clone()).run());
+    let (snapshotter, fetching_the_rest) = Snapshotter::new(remote);
+    background.spawn(fetching_the_rest);
 
     let patience = match known_key {
         None => FIRST_CONTACT_TIME,
@@ -107,6 +111,7 @@ pub async fn start(
     let volume = Arc::new(Volume {
         fetcher,
         lister,
+        snapshotter,
         cache,
         link,
         dialer,

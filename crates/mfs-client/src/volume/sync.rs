@@ -29,9 +29,11 @@ pub async fn sync(cache: &Cache, link: &Link, patience: Duration) -> Result<()> 
 }
 
 /// A receipt can overtake the callback that says what became of the version, such as a conflict.
+/// The server is also left with no needless snapshot, should an unmount follow.
 async fn hear_outcome(cache: &Cache, link: &Link) {
     if let Ok(Response::Moment(moment)) = link.call(priority::VALIDATE, &Request::Moment).await {
-        cache.wait_until(|state| state.feed.has_reached(moment.due)).await;
+        let is_tidy = |state: &State| state.snapshots.unneeded().next().is_none();
+        cache.wait_until(|state| state.feed.has_reached(moment.due) && is_tidy(state)).await;
     }
 }
 

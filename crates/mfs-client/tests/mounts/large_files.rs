@@ -76,6 +76,7 @@ fn a_small_file_does_not_wait_for_the_window_of_a_download_or_of_a_write() {
     for transfer in ["dd if=large of=/dev/null bs=1M", "echo more >> large"] {
         let rig =
             Rig::serving("head -c 700K /dev/urandom > large; head -c 30K /dev/urandom > small");
+        rig.break_snapshots();
         let laptop = rig.mount_with("laptop", &["--prefetch=off"]);
         laptop.link.slow_to(100 << 10);
         thread::scope(|scope| {
@@ -95,6 +96,7 @@ fn a_long_download_starves_neither_a_refresh_nor_the_fetch_before_a_write() {
     let rig = Rig::serving(
         "head -c 40M /dev/urandom > video; for f in doc log; do head -c 1100K /dev/urandom > $f; done",
     );
+    rig.break_snapshots();
     let laptop = rig.mount_with("laptop", &["--prefetch=off"]);
     laptop.sh("cat doc > /dev/null");
     rig.sh("echo more >> doc");

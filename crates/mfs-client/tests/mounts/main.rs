@@ -21,6 +21,7 @@ mod groups;
 mod large_files;
 mod locks;
 mod outages;
+mod patches;
 mod pins;
 mod posix;
 mod prefetch;

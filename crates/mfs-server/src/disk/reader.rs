@@ -7,6 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use mfs_proto::{ContentHash, ContentHasher};
+use rustix::fs::ioctl_ficlone;
 
 use super::Stat;
 use crate::sparse;
@@ -48,6 +49,14 @@ impl Reader {
         let mut hasher = ContentHasher::default();
         let hashed = sparse::hash(&self.file, 0..self.size(), &mut hasher, |_, _| Ok(()));
         self.if_unchanged(hashed.map(|()| hasher.finish()))
+    }
+
+    /// Fills an empty file. Where the two can share their blocks, nothing is copied.
+    pub(crate) fn copy_to(&self, to: &File) -> io::Result<Option<()>> {
+        let copied = ioctl_ficlone(to, &self.file).or_else(|_| {
+            sparse::copy(&self.file, 0..self.size(), to).and_then(|()| to.set_len(self.size()))
+        });
+        self.if_unchanged(copied)
     }
 
     pub(crate) fn if_unchanged<T>(&self, outcome: io::Result<T>) -> io::Result<Option<T>> {

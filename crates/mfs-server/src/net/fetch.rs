@@ -11,10 +11,10 @@ use mfs_proto::limits::MAX_RANGE_BYTES;
 use mfs_proto::{ClientId, Failure, Fetched, FileId, Moment, Place, Response, Seen};
 use tokio::time::{Instant, sleep};
 
-use super::{Shared, blocking};
+use super::{Shared, blocking_io};
 use crate::disk::Reader;
 use crate::engine::read::{self, Source};
-use crate::error::{failure, invalid};
+use crate::error::invalid;
 use crate::records::Owed;
 use crate::staging::Staging;
 use crate::tree::feed;
@@ -33,7 +33,7 @@ const MAX_READ_ATTEMPTS: usize = 8;
 const MAX_AWAITED_BYTES: u64 = 256 << 10;
 
 /// Where a version's bytes are.
-enum Origin {
+pub(super) enum Origin {
     Whole(Arc<Reader>),
     Arriving { staging: Staging, owed: Owed, size: u64 },
 }
@@ -110,14 +110,14 @@ pub(super) async fn hash(
     consult(shared, client, seen, false, hash).await
 }
 
-/// Runs `look` until it finds its answer, or the version turns out not to be had. Only a fetch
-/// `is_use` of the file, since a prefetch asks for chunks and hashes too.
-async fn consult(
+/// Runs `look` until it finds its answer, or the version turns out not to be had. Asking for chunks or
+/// a hash is no use of the file, since a prefetch does that too.
+pub(super) async fn consult(
     shared: &Shared,
     client: ClientId,
     seen: Seen,
     is_use: bool,
-    look: impl Fn(Origin) -> io::Result<Option<Fetched>> + Copy + Send + 'static,
+    look: impl Fn(Origin) -> io::Result<Option<Fetched>> + Clone + Send + 'static,
 ) -> Result<Fetched, Failure> {
     let (mut journal, mut staged) = (shared.engine.journal(), shared.uploads.staging.watch());
     let (began, mut attempts, mut has_pulled) = (Instant::now(), 0, false);
@@ -152,11 +152,12 @@ async fn consult(
             }
         };
         let is_arriving = matches!(origin, Origin::Arriving { .. });
-        let found = blocking(move || {
+        let look = look.clone();
+        let found = blocking_io(move || {
             let _turn = turn;
             look(origin)
         });
-        match found.await?.map_err(|error| failure(&error))? {
+        match found.await? {
             Some(fetched) => return Ok(fetched),
             None if is_arriving => {
                 sleep(PAUSE).await;

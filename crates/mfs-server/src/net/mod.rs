@@ -9,6 +9,7 @@ mod offer;
 mod peer;
 mod prefetch;
 mod session;
+mod snapshot;
 mod turns;
 mod upload;
 
@@ -24,6 +25,7 @@ pub(crate) use session::serve;
 use crate::engine::{Batch, Handle, Run, announce};
 use crate::error::failure;
 use crate::metrics::Metrics;
+use crate::snapshots::Snapshots;
 use crate::staging::Staging;
 use locks::Locks;
 use peer::Peer;
@@ -40,6 +42,7 @@ pub(crate) struct Shared {
     engine: Handle,
     pub(crate) metrics: Arc<Metrics>,
     announcements: Arc<Batch<Run, ()>>,
+    snapshots: Snapshots,
     uploads: Uploads,
     locks: Locks,
     peers: Mutex<HashMap<ClientId, Arc<Peer>>>,
@@ -53,6 +56,7 @@ impl Shared {
             engine,
             metrics: Metrics::new(),
             announcements: Batch::new(announce),
+            snapshots: staging.snapshots.clone(),
             uploads: Uploads::new(staging),
             locks: Locks::new(token_holders),
             peers: Mutex::default(),
@@ -71,6 +75,12 @@ async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Failure> {
     tokio::task::spawn_blocking(work).await.map_err(|error| failure(&error.into()))
+}
+
+async fn blocking_io<T: Send + 'static>(
+    work: impl FnOnce() -> std::io::Result<T> + Send + 'static,
+) -> Result<T, Failure> {
+    blocking(work).await?.map_err(|error| failure(&error))
 }
 
 fn session_ended() -> Failure {

@@ -12,9 +12,9 @@ use mfs_proto::{ClientId, Failure};
 use rangemap::RangeSet;
 
 use super::peer::Peer;
-use super::{Shared, blocking};
+use super::{Shared, blocking_io};
 use crate::engine::kin::{self, Relative};
-use crate::error::{failure, invalid};
+use crate::error::invalid;
 use crate::records::Owed;
 use crate::staging::Stage;
 
@@ -43,12 +43,13 @@ pub(super) async fn consider(
     // The first part will say what has become of it.
     let Some((size, relatives)) = kin.await? else { return Ok(Holding::default()) };
     let staging = shared.uploads.staging.clone();
-    let holding = blocking(move || {
+    let holding = blocking_io(move || {
         let mut stage = staging.stage(owed);
+        offer.patch.clone().map_or(Ok(()), |patch| stage.build_on(patch, size))?;
         let wants_recipe = reuse(&mut stage, size, &offer, relatives);
         Ok(Holding { ranges: stage.finish()?.ranges().collect(), wants_recipe })
     });
-    let holding = holding.await?.map_err(|error| failure(&error));
+    let holding = holding.await;
     let is_owed = shared.engine.run(move |it| Ok(it.volume.tree.catalog.debt(owed)?.is_some()));
     if !is_owed.await? {
         shared.uploads.staging.discard(owed);

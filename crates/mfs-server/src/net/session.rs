@@ -17,7 +17,7 @@ use tracing::Instrument;
 use super::announcer::Announcer;
 use super::codec::Codec;
 use super::peer::Peer;
-use super::{Shared, fetch, locks, offer, prefetch, session_ended, upload};
+use super::{Shared, fetch, locks, offer, prefetch, session_ended, snapshot, upload};
 use crate::engine::{Admitted, Engine, Status, admit, read};
 use crate::error::invalid;
 use crate::metrics;
@@ -257,6 +257,17 @@ impl Session {
             Request::EditGroup(group, edit) => {
                 let edit = move |it: &mut Engine| groups::edit(&mut it.volume.tree, group, edit);
                 shared.engine.run_for(client, edit).await??;
+                Response::Done
+            }
+            Request::Snapshot(..) if self.read_only => return Err(Failure::ReadOnly),
+            Request::Snapshot(file, id) => {
+                Response::Fetched(snapshot::take(shared, client, file, id).await?)
+            }
+            Request::FetchSnapshot { snapshot: id, offset, length } => {
+                Response::Fetched(snapshot::fetch(shared, client, id, offset, length).await?)
+            }
+            Request::DiscardSnapshot(id) => {
+                snapshot::discard(shared, client, id).await?;
                 Response::Done
             }
             Request::Space => {

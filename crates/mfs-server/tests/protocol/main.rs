@@ -11,5 +11,6 @@ mod full_disks;
 mod guards;
 mod random;
 mod rig;
+mod snapshots;
 mod transfers;
 mod writeback;

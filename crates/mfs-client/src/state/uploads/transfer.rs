@@ -1,6 +1,6 @@
 //! How far one version has got, and what of it goes next.
 //!
-//! A small one goes whole. A large one is first offered, so that the server can say what it has
+//! A small one goes whole. A large one or a patch is first offered, so that the server can say what it has
 //! already; then comes its hash, and then the rest in ranges.
 
 use std::ops::Range;
@@ -39,6 +39,8 @@ pub struct Transfer {
     sent: u64,
     /// What the server is known to have.
     held: RangeSet<u64>,
+    /// What it can take from a snapshot, once the offer has told it so.
+    unchanged: RangeSet<u64>,
     in_flight: usize,
 }
 
@@ -47,13 +49,17 @@ impl Transfer {
         Self { size, ..Self::default() }
     }
 
+    pub fn spare(&mut self, unchanged: RangeSet<u64>) {
+        (self.held, self.unchanged) = (unchanged.clone(), unchanged);
+    }
+
     pub fn has_begun(&self) -> bool {
         self.offer != Offer::Due || self.sent > 0
     }
 
     /// Whether an offer may yet show that little of it needs sending.
     pub fn awaits_offer(&self, share: Share) -> bool {
-        self.offer != Offer::Done && self.size > share.offer_bytes
+        self.offer != Offer::Done && (self.size > share.offer_bytes || !self.unchanged.is_empty())
     }
 
     pub fn is_all_sent(&self) -> bool {
@@ -75,7 +81,7 @@ impl Transfer {
 
     /// What would go next in a request that has this much room.
     pub fn next(&self, share: Share, room: u64, layout: Option<&Layout>) -> Task {
-        if self.offer == Offer::Due && self.size > share.offer_bytes {
+        if self.offer == Offer::Due && self.awaits_offer(share) {
             return Task::Offer;
         }
         if !self.is_hash_sent {
@@ -130,7 +136,8 @@ impl Transfer {
 
     /// Starts again. The server says what it still has.
     pub fn rewind(&mut self) {
-        *self = Self::new(self.size);
+        let Self { unchanged, .. } = std::mem::replace(self, Self::new(self.size));
+        self.spare(unchanged);
     }
 
     fn next_gap(&self) -> Option<Range<u64>> {

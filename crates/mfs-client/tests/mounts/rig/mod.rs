@@ -102,6 +102,11 @@ impl Rig {
         kill_process(self.server.get().unwrap().0, signal).unwrap();
     }
 
+    /// Until the server restarts, a change to a file that is not cached must fetch it.
+    pub fn break_snapshots(&self) {
+        fs::remove_dir(self.path("server-state/snapshots/scratch")).unwrap();
+    }
+
     pub fn kill_server(&self) {
         self.signal_server(Signal::KILL);
         self.reap(self.server.get().unwrap().0);

@@ -1,0 +1,57 @@
+//! Takes, reads and discards a client's snapshots.
+
+use std::os::unix::fs::FileExt;
+
+use mfs_proto::limits::MAX_RANGE_BYTES;
+use mfs_proto::{ClientId, Failure, Fetched, Seen, SnapshotId};
+
+use super::fetch::{Origin, consult};
+use super::{Shared, blocking_io};
+use crate::error::invalid;
+use crate::sparse;
+
+/// A version that is still arriving is waited for.
+pub(super) async fn take(
+    shared: &Shared,
+    client: ClientId,
+    seen: Seen,
+    id: SnapshotId,
+) -> Result<Fetched, Failure> {
+    let snapshots = shared.snapshots.clone();
+    let take = move |origin| match origin {
+        Origin::Whole(reader) => Ok(snapshots.take(client, id, &reader)?.map(|()| Fetched::Kept)),
+        Origin::Arriving { .. } => Ok(None),
+    };
+    consult(shared, client, seen, true, take).await
+}
+
+pub(super) async fn fetch(
+    shared: &Shared,
+    client: ClientId,
+    id: SnapshotId,
+    offset: u64,
+    length: u32,
+) -> Result<Fetched, Failure> {
+    if length > MAX_RANGE_BYTES {
+        return Err(invalid("the range is too long"));
+    }
+    let (snapshots, _turn) = (shared.snapshots.clone(), shared.reads.acquire().await);
+    blocking_io(move || {
+        let (file, end) = (snapshots.file(client, id)?, offset.saturating_add(length.into()));
+        if sparse::next_data(&file, offset, file.metadata()?.len())? >= end {
+            return Ok(Fetched::Hole(end));
+        }
+        let mut bytes = vec![0; length as usize];
+        file.read_exact_at(&mut bytes, offset).map(|()| Fetched::Bytes(bytes.into()))
+    })
+    .await
+}
+
+pub(super) async fn discard(
+    shared: &Shared,
+    client: ClientId,
+    id: SnapshotId,
+) -> Result<(), Failure> {
+    let snapshots = shared.snapshots.clone();
+    blocking_io(move || snapshots.discard(client, id)).await
+}
