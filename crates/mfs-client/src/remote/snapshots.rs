@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atp::Connection;
-use mfs_proto::{Fetched, FileId, Request, Response, Seen, SnapshotId, delta, encode, priority};
+use mfs_proto::{Fetched, FileId, Request, Response, Seen, SnapshotId, encode, priority};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
@@ -17,6 +17,9 @@ use crate::cache::Cache;
 use crate::error::{Error, Result};
 use crate::state::prefetch::Policy;
 use crate::state::{State, Step, fetches, snapshots};
+
+/// Less than this is fetched on any link, as is what takes less than a round trip.
+const MIN_SPARED_BYTES: u64 = 32 << 10;
 
 /// The rest of a changed file is fetched only if it is no more than this part of the cache.
 const CACHE_SHARE: u64 = 8;
@@ -45,7 +48,8 @@ impl Snapshotter {
     /// Whether a change that lacks some of `range` would be on its way sooner with a snapshot.
     pub fn pays(&self, file: Seen, range: &Range<u64>) -> bool {
         let Some(link) = self.remote.link.estimate() else { return false };
-        let quick_bytes = delta::break_even_bytes(link.receive_bytes_per_second, link.rtt);
+        let quick_bytes = (link.receive_bytes_per_second as f64 * link.rtt.as_secs_f64()) as u64;
+        let quick_bytes = quick_bytes.max(MIN_SPARED_BYTES);
         let pays = |state: &mut State| snapshots::pays(state, file, range.clone(), quick_bytes);
         self.remote.cache.with(pays).unwrap_or(false)
     }
