@@ -119,8 +119,8 @@ fn wanted_rest(state: &State, id: FileId, offset: u64) -> Step<Option<(Seen, Ran
         && node.is_named()
         && node.layout().is_some()
         && node.content().size <= state.tree.cache_limit_bytes() / CACHE_SHARE;
-    let gap = fetches::gaps(state, node.seen(), offset..u64::MAX)?.into_iter().next();
-    Ok(gap.filter(|_| is_wanted).map(|gap| (node.seen(), gap.start..node.content().size)))
+    let gap = fetches::gaps(state, node.origin(), offset..u64::MAX)?.into_iter().next();
+    Ok(gap.filter(|_| is_wanted).map(|gap| (node.origin(), gap.start..node.content().size)))
 }
 
 /// Runs for as long as the session does.

@@ -182,7 +182,7 @@ impl Body {
     pub fn rest_on(&mut self, snapshot: SnapshotId, content: Content) {
         let mut layout = self.take_layout(content.version);
         let unchanged = std::iter::once(0..content.size).collect();
-        layout.basis = Some(Box::new(Basis { snapshot, unchanged }));
+        layout.basis = Some(Box::new(Basis { snapshot, origin: content.version, unchanged }));
         self.advance(Cached { content, layout });
     }
 

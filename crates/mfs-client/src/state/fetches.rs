@@ -14,11 +14,11 @@ const WINDOW_SHARE: u64 = 2;
 const BLOB_SHARE: u64 = 8;
 const MIN_BLOB_BYTES: u64 = 1 << 20;
 
-/// The version that programs see, if some of it is not here.
+/// The version to fetch, if some of what programs see is not here.
 pub fn missing(state: &State, id: FileId) -> Step<Option<Seen>> {
     let node = state.tree.node(id)?;
     let is_file = node.attributes.kind == Kind::File;
-    Ok((is_file && present(node, 0..node.content().size).is_err()).then(|| node.seen()))
+    Ok((is_file && present(node, 0..node.content().size).is_err()).then(|| node.origin()))
 }
 
 /// Notes a read of a file that is not all here, and says what to fetch for it.
@@ -32,10 +32,10 @@ pub fn advise(
     Ok(Some((file, state.tree.node_mut_unrecorded(id)?.read_ahead.advise(read, window))))
 }
 
-/// The parts of `range` that are still to be fetched. None, if `file` is not the version shown.
+/// The parts of `range` that are still to be fetched. None, if `file` is not the version to fetch.
 pub fn gaps(state: &State, file: Seen, range: Range<u64>) -> Step<Vec<Range<u64>>> {
     let node = state.tree.node(file.id)?;
-    Ok(if node.seen() == file { gaps_in(node, range) } else { Vec::new() })
+    Ok(if node.origin() == file { gaps_in(node, range) } else { Vec::new() })
 }
 
 /// The same for a fetch that no program waits for, which leaves alone what is still uploading.

@@ -219,7 +219,7 @@ pub(super) fn clip(range: Range<u64>, content: Content) -> Range<u64> {
 /// The layout that has all of `range`, unless that is empty.
 pub(super) fn present(node: &Node, range: Range<u64>) -> Step<Option<&Layout>> {
     match first_missing(node, range.clone()) {
-        Some(missing) => Err(Need::Bytes(node.seen(), missing).into()),
+        Some(missing) => Err(Need::Bytes(node.origin(), missing).into()),
         None => Ok(node.layout().filter(|_| !range.is_empty())),
     }
 }

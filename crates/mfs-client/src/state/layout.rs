@@ -8,7 +8,7 @@
 use std::io;
 use std::ops::Range;
 
-use mfs_proto::{ContentHash, ContentHasher, Patch, SnapshotId};
+use mfs_proto::{ContentHash, ContentHasher, Patch, SnapshotId, Version};
 use rangemap::{RangeMap, RangeSet};
 use serde::{Deserialize, Serialize};
 
@@ -33,6 +33,8 @@ pub struct Layout {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Basis {
     pub snapshot: SnapshotId,
+    /// The version that the snapshot is of.
+    pub origin: Version,
     pub unchanged: RangeSet<u64>,
 }
 
@@ -42,7 +44,7 @@ impl Layout {
     }
 
     pub fn patch(&self) -> Option<Patch> {
-        let Basis { snapshot, unchanged } = self.basis.as_deref()?;
+        let Basis { snapshot, unchanged, .. } = self.basis.as_deref()?;
         Some(Patch { snapshot: *snapshot, unchanged: unchanged.iter().cloned().collect() })
     }
 

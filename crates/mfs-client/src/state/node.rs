@@ -119,6 +119,13 @@ impl Node {
         self.layout()?.snapshot()
     }
 
+    /// The version that they are fetched as. For a patch, it stays the same from save to save, so that
+    /// none of those spoils a fetch that is under way.
+    pub fn origin(&self) -> Seen {
+        let basis = self.layout().and_then(|layout| layout.basis.as_ref());
+        basis.map_or(self.seen(), |basis| Seen { version: basis.origin, ..self.seen() })
+    }
+
     /// Whether a save rests on a snapshot, or an open descriptor may yet need one.
     pub fn needs_snapshots(&self) -> bool {
         let is_partial = || self.body.cached.as_ref().is_some_and(|cached| !cached.is_whole());

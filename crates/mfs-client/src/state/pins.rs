@@ -150,7 +150,7 @@ pub fn review(state: &mut State, lack: &mut Lack) -> Step<()> {
                 state.pins.oversized.insert(id);
                 gaps.clear();
             }
-            lack.pieces.extend(gaps.into_iter().map(|range| Piece { file: node.seen(), range }));
+            lack.pieces.extend(gaps.into_iter().map(|range| Piece { file: node.origin(), range }));
             lack.directories.extend(node.is_directory().then_some(id));
         } else if !state.pins.covered.contains(&id) {
             cover(state, id)?;
@@ -211,7 +211,7 @@ impl Stocktaking {
             match node {
                 Some(node) if node.is_directory() && !node.listed => self.unlisted.push(id),
                 Some(node) if node.attributes.kind == Kind::File => {
-                    let gaps = fetches::gaps(state, node.seen(), 0..u64::MAX)?;
+                    let gaps = fetches::gaps(state, node.origin(), 0..u64::MAX)?;
                     self.stock.files += 1;
                     self.stock.bytes += node.content().size;
                     self.stock.missing_files += u64::from(!gaps.is_empty());

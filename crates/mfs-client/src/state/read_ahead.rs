@@ -42,8 +42,14 @@ impl ReadAhead {
             && read.start > self.run.start
             && read.start.abs_diff(self.run.end) <= slack_bytes;
         let ahead_bytes = if continues {
+            let before = self.run.end - self.run.start;
             self.run.end = self.run.end.max(read.end);
-            (2 * (self.run.end - self.run.start)).max(window.initial_bytes).min(window.full_bytes)
+            // In the middle of a file most runs are short, and the kernel has padded this read already.
+            let bytes = match self.run.start {
+                0 => (2 * self.run.end).max(window.initial_bytes),
+                _ => 2 * before,
+            };
+            bytes.min(window.full_bytes)
         } else {
             self.run = read.clone();
             if read.start == 0 { window.initial_bytes } else { 0 }
@@ -77,5 +83,7 @@ mod tests {
         assert_eq!(read(200..900), (false, 900..1900));
         assert_eq!(read(9_000_000..9_000_010), (true, 9_000_010..9_000_010));
         assert_eq!(read(9_000_100..9_000_110), (true, 9_000_110..9_000_110));
+        assert_eq!(read(9_000_110..9_000_190), (false, 9_000_190..9_000_210));
+        assert_eq!(read(9_000_190..9_000_270), (false, 9_000_270..9_000_450));
     }
 }

@@ -87,7 +87,7 @@ pub fn adopt(state: &mut State, file: Seen, snapshot: SnapshotId) -> Step<()> {
 
 /// The snapshot from which the gaps in `file` are to be fetched.
 pub fn behind(state: &State, file: Seen) -> Option<SnapshotId> {
-    state.tree.node(file.id).ok().filter(|node| node.seen() == file)?.snapshot()
+    state.tree.node(file.id).ok().filter(|node| node.origin() == file)?.snapshot()
 }
 
 /// A change may split an unchanged range in two. If there are as many as a patch can have, the

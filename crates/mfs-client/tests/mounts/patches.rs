@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::process::Command;
+use std::thread;
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -121,6 +122,24 @@ fn its_writer_reads_its_own_version_or_an_error_whatever_the_server_has_by_then(
     drop(file);
     laptop.assert_catches_up();
     eventually(|| snapshots(&rig), 0);
+}
+
+#[test]
+fn saves_meanwhile_do_not_make_a_read_start_again() {
+    let rig = serving_a_large_file();
+    let laptop = rig.mount_with("laptop", NO_PREFETCH);
+    let (file, mut found) = (open(&laptop), vec![0; 64 << 10]);
+    file.write_all_at(b"x", 0).unwrap();
+    laptop.link.slow_to(100 << 10);
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| file.read_exact_at(&mut found, 3 << 20).unwrap());
+        while !reader.is_finished() && laptop.link.bytes_down() < 1 << 20 {
+            file.write_all_at(b"x", 0).unwrap();
+            file.sync_all().unwrap();
+        }
+    });
+    assert!(laptop.count("/traffic/fetch/bytes") < 100 << 10, "{}", laptop.status());
+    assert!(found == noise(1, SIZE)[3 << 20..][..64 << 10]);
 }
 
 #[test]

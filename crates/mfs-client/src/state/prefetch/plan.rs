@@ -204,7 +204,7 @@ impl Planner<'_> {
 
     /// Takes a piece of a file, and returns where the rest starts.
     fn take(&mut self, node: &Node, offset: u64) -> Option<u64> {
-        let (file, size) = (node.seen(), node.content().size);
+        let (file, size) = (node.origin(), node.content().size);
         let is_wanted_whole = size <= WHOLE_BYTES || matches!(self.trip.hint, Hint::Named(_));
         let end = if is_wanted_whole { size } else { HEAD_BYTES };
         let is_taken = offset == 0 && (node.opens > 0 || self.ledger.is_flying(file.id));
