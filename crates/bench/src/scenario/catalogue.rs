@@ -61,6 +61,7 @@ pub(crate) const ALL: &[Scenario] = &[
     scenario("untar", tree::untar).about("Unpack 259 kernel headers").alone(&[MFS]),
     scenario("small-edit", partial::small_edit)
         .about("Insert 100 bytes into an 8 MB file that two laptops have cached"),
+    scenario("append", partial::append).about("Append 100 bytes to an uncached 32 MB file"),
     scenario("seek", partial::seek).about("Read 64 KB at three places in an uncached 256 MB file"),
     scenario("warm", warm::commands)
         .about("Run git status and grep -r in a cached repository")

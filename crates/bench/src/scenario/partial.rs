@@ -1,8 +1,9 @@
 //! Using a small part of a large file.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
@@ -49,6 +50,24 @@ pub(super) fn small_edit(stage: &mut Stage) -> Result<Outcome> {
     Ok(Outcome::default()
         .with(Metric::SaveBytes, saved as f64)
         .with_some(Metric::RefreshBytes, has_noticed.then_some(refreshed as f64)))
+}
+
+pub(super) fn append(stage: &mut Stage) -> Result<Outcome> {
+    let (file, addition) = (Content::new("log", 32 * MB), Content::new("line", INSERTED_BYTES));
+    file.save_in(&stage.served)?;
+    let (mount, served) = (stage.mount()?, file.path_in(&stage.served));
+    let expected = [file.bytes(), addition.bytes()].concat();
+
+    let start = Instant::now();
+    File::options().append(true).open(file.path_in(&mount.root))?.write_all(&addition.bytes())?;
+    let saved = start.elapsed();
+    let has_new_size = || fs::metadata(&served).is_ok_and(|it| it.len() == expected.len() as u64);
+    wait_until("the server had the addition", ARRIVAL_LIMIT, || Ok(has_new_size()))?;
+    let delivered = start.elapsed();
+    ensure!(fs::read(&served)? == expected, "the server has wrong bytes");
+    Ok(Outcome::default()
+        .with(Metric::Seconds, saved.as_secs_f64())
+        .with(Metric::DeliveredSeconds, delivered.as_secs_f64()))
 }
 
 pub(super) fn seek(stage: &mut Stage) -> Result<Outcome> {

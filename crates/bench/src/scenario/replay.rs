@@ -1,5 +1,6 @@
 //! Recorded and synthetic traces of file calls, replayed with their think times.
 
+use std::fs::File;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -24,6 +25,8 @@ fn replay(stage: &mut Stage, trace: Trace) -> Result<Outcome> {
     let calls = stage.shrunk(trace.calls() as usize);
     let trace = trace.first_calls(calls as u64);
     trace.prepare(&stage.served)?;
+    // The laptop shares this disk, and its first sync would wait for the server's files.
+    rustix::fs::syncfs(File::open(&stage.served)?)?;
     let mount = stage.mount()?;
     stage.access_point.clock();
     let start = Instant::now();
