@@ -2,6 +2,8 @@
 //!
 //! Nothing here needs to survive a power cut intact: the hash decides whether a version is whole.
 
+mod assembly;
+
 use std::collections::HashMap;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind};
@@ -10,13 +12,14 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use mfs_proto::{ClientId, ContentHash, ContentHasher, Data, Part, Patch, Version, decode, encode};
+use mfs_proto::{ClientId, ContentHash, Data, Part, Patch, Version, decode, encode};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustix::fs::fstatvfs;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
+use self::assembly::{Assembly, Material};
 use crate::records::Owed;
 use crate::snapshots::Snapshots;
 use crate::sparse;
@@ -37,14 +40,6 @@ pub(crate) struct Staging {
     fresh: watch::Sender<HashMap<Owed, Fresh>>,
     /// `None` while it is being worked on, or after a failure.
     assemblies: Arc<Mutex<HashMap<Owed, Option<Assembly>>>>,
-}
-
-/// The start of a version, in the nameless file that will be put in place.
-#[derive(Debug)]
-struct Assembly {
-    blank: File,
-    copied: u64,
-    hasher: ContentHasher,
 }
 
 /// What has arrived of a version since the server started. No power cut has come in between, so
@@ -170,22 +165,6 @@ impl Stage {
     }
 }
 
-impl Assembly {
-    fn take_sent(&mut self, data: &File, end: u64) -> io::Result<()> {
-        let write = |at, bytes: &[u8]| sparse::write(&self.blank, at, bytes);
-        sparse::hash(data, self.copied..end, &mut self.hasher, write)?;
-        self.copied = self.copied.max(end);
-        Ok(())
-    }
-
-    fn take_unchanged(&mut self, snapshot: &File, end: u64) -> io::Result<()> {
-        sparse::copy(snapshot, self.copied..end, &self.blank)?;
-        self.hasher.update_with_zeros(end.saturating_sub(self.copied));
-        self.copied = self.copied.max(end);
-        Ok(())
-    }
-}
-
 impl Staging {
     pub(crate) fn open(directory: PathBuf, snapshots: Snapshots) -> io::Result<Self> {
         fs::create_dir_all(&directory)?;
@@ -269,14 +248,13 @@ impl Staging {
     }
 
     pub(crate) fn begin_assembly(&self, owed: Owed, blank: File) {
-        let assembly = Assembly { blank, copied: 0, hasher: ContentHasher::default() };
-        self.assemblies.lock().insert(owed, Some(assembly));
+        self.assemblies.lock().insert(owed, Some(Assembly::new(blank)));
     }
 
     /// Copies what has arrived into the version's blank, if it has one.
     pub(crate) fn assemble(&self, owed: Owed, prefix: u64) {
         let assembly = self.assemblies.lock().get_mut(&owed).and_then(Option::take);
-        let advanced = assembly.and_then(|it| self.advance(owed, it, prefix).ok());
+        let advanced = assembly.and_then(|it| it.advance(&self.material(owed).ok()?, prefix).ok());
         self.assemblies.lock().entry(owed).and_modify(|place| *place = advanced);
     }
 
@@ -289,28 +267,17 @@ impl Staging {
     /// already takes the place of `to`.
     pub(crate) fn copy(&self, owed: Owed, size: u64, to: &mut File) -> io::Result<ContentHash> {
         let begun = self.assemblies.lock().remove(&owed).flatten();
-        let assembly = match begun {
-            Some(assembly) => assembly,
-            None => {
-                Assembly { blank: to.try_clone()?, copied: 0, hasher: ContentHasher::default() }
-            }
-        };
-        let Assembly { blank, hasher, .. } = self.advance(owed, assembly, size)?;
+        let assembly = begun.map_or_else(|| to.try_clone().map(Assembly::new), Ok)?;
+        let (blank, hash) = assembly.finish(&self.material(owed)?, size)?;
         *to = blank;
-        let hash = hasher.finish();
-        Ok(self.stage(owed).staged.patch.map_or(hash, |patch| patch.hash(hash)))
+        Ok(hash)
     }
 
-    fn advance(&self, owed: Owed, mut it: Assembly, end: u64) -> io::Result<Assembly> {
-        let data = File::open(self.path(owed, "data"))?;
-        if let Some(patch) = self.stage(owed).staged.patch {
-            let snapshot = self.snapshots.file(owed.client, patch.snapshot)?;
-            for range in patch.unchanged_in(it.copied..end) {
-                it.take_sent(&data, range.start)?;
-                it.take_unchanged(&snapshot, range.end)?;
-            }
-        }
-        it.take_sent(&data, end).map(|()| it)
+    fn material(&self, owed: Owed) -> io::Result<Material> {
+        let with_snapshot =
+            |patch: Patch| self.snapshots.file(owed.client, patch.snapshot).map(|it| (patch, it));
+        let patch = self.stage(owed).staged.patch.map(with_snapshot).transpose()?;
+        Ok(Material { sent: File::open(self.path(owed, "data"))?, patch })
     }
 
     pub(crate) fn discard(&self, owed: Owed) {
