@@ -17,7 +17,7 @@ use crate::rig::{DEADLINE, Laptop, Rig, part};
 
 const MAX_HANDSHAKES: usize = 256;
 const MAX_STRANGERS: usize = 512;
-const MAX_STAGED_RANGES: usize = 1024;
+const MAX_STAGED_RANGES: usize = 2048;
 
 /// One priority gets half of a client's 64 MB.
 const MAX_UNANSWERED_MEGABYTES: usize = 32;
