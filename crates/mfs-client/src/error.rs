@@ -25,6 +25,8 @@ pub enum Error {
     #[error("the file's bytes are still on another client, which is not sending them")]
     /// It holds the last whole version, if there is one.
     NeverArrived(Option<Content>),
+    #[error("the file changes on the server faster than it can be fetched")]
+    KeepsChanging,
     #[error("the server does not answer, and another client may hold the lock")]
     NoLock,
     #[error("the lock on the file has been lost to another client")]
@@ -61,6 +63,7 @@ impl Error {
             Self::Gone => Errno::STALE,
             Self::Silent => Errno::HOSTDOWN,
             Self::NeverArrived(_) => Errno::NODATA,
+            Self::KeepsChanging => Errno::BUSY,
             Self::NoLock => Errno::NOLCK,
             Self::Refused(_) | Self::WrongKey => Errno::ACCESS,
             Self::Server(Failure::PermissionDenied) => Errno::ACCESS,

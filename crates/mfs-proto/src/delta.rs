@@ -10,7 +10,7 @@ use std::time::Duration;
 use fastcdc::v2020::{FastCDC, Normalization};
 use serde::{Deserialize, Serialize};
 
-use crate::{FileId, Patch, Sequence, Version};
+use crate::{FileId, Sequence, Version};
 
 /// No file is described that is this small, or smaller.
 pub const MIN_DESCRIBED_BYTES: u64 = 32 << 10;
@@ -146,8 +146,6 @@ pub struct Offer {
     pub base: Version,
     /// A file of which it may be a copy.
     pub source: Option<FileId>,
-    /// Set if the client does not have all of the version.
-    pub patch: Option<Patch>,
     /// The ranges that are as they were in `base`.
     pub kept: Vec<Range<u64>>,
     /// By these the server finds other files that may have much of it. `None` reuses nothing.

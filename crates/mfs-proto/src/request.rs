@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use crate::delta::{Chunk, Grain, Holding, Offer};
 use crate::{
     Announcement, Attributes, Changes, Claim, ClientId, Content, ContentHash, FileId, Group,
-    GroupEdit, GroupId, JournalNumber, Lock, Members, Moment, Name, Place, Secret, Seen, Sequence,
-    SnapshotId, Verdict, Version,
+    GroupEdit, GroupId, JournalNumber, Lock, Members, Moment, Name, Patch, Place, Secret, Seen,
+    Sequence, SnapshotId, Verdict, Version,
 };
 
 /// A call from client to server. Any of them may be answered with [`Response::Failed`].
@@ -114,7 +114,7 @@ pub enum Request {
     },
     /// Answered by [`Response::Done`].
     EditGroup(GroupId, GroupEdit),
-    /// Has the server keep a copy of a version, for [`Patch`](crate::Patch)es to build on. Answered
+    /// Has the server keep a copy of a version, for [`Patch`]es to build on. Answered
     /// as a fetch is, with [`Fetched::Kept`] once the copy is durable.
     Snapshot(Seen, SnapshotId),
     /// A range of a snapshot. Answered by [`Response::Fetched`].
@@ -128,6 +128,11 @@ pub enum Request {
     },
     /// The client will never need this snapshot again. Answered by [`Response::Done`].
     DiscardSnapshot(SnapshotId),
+    /// Answered by [`Response::Snapshots`].
+    Snapshots,
+    /// An offer of a version that the client does not have all of. It can keep one more range for
+    /// each that is unchanged.
+    OfferPatch(Offer, Patch),
 }
 
 /// The server's answer to a [`Request`].
@@ -165,6 +170,8 @@ pub enum Response {
     Groups(Vec<Group>),
     /// A page of one.
     Members(Members),
+    /// Those that the client has not discarded.
+    Snapshots(Vec<SnapshotId>),
 }
 
 /// How a client introduces itself. Its key is known from the handshake.
@@ -194,8 +201,6 @@ pub struct Welcome {
     pub root: Attributes,
     /// The size of its disk.
     pub space: Space,
-    /// Those that the client has not discarded.
-    pub snapshots: Vec<SnapshotId>,
     /// What changed since [`Hello::since`], direct edits made while the server was down included.
     pub changes: Changes,
 }
@@ -305,7 +310,7 @@ pub struct Part {
     pub offset: u64,
     /// What it holds, which may be nothing.
     pub data: Data,
-    /// The hash of the whole version, or of a [`Patch`](crate::Patch). One part carries it.
+    /// The hash of the whole version, or of a [`Patch`]. One part carries it.
     pub hash: Option<ContentHash>,
 }
 

@@ -56,19 +56,21 @@ fn requests_responses_and_callbacks_survive_damage() {
         Request::Token { file: file.id, lock: Lock::PEN, claim: Claim::Wait },
         Request::Prefetch(vec![Piece { file, range: 3..1 << 40 }]),
         Request::EditGroup(GroupId(5), GroupEdit::Create(name.clone(), vec![file.id])),
-        Request::Offer(delta::Offer {
-            after: Sequence(3),
-            version: file.version,
-            base: Version(2),
-            source: Some(file.id),
-            patch: Some(Patch { snapshot: SnapshotId(6), unchanged: vec![0..2, 3..4] }),
-            kept: vec![0..5, 7..9],
-            ends: delta::Ends::of(9, |_| Ok(vec![1])).ok(),
-            recipe: Some(delta::Recipe {
-                grain: delta::Grain::for_file(9),
-                runs: vec![(5, vec![delta::Chunk::of(b"ab")])],
-            }),
-        }),
+        Request::OfferPatch(
+            delta::Offer {
+                after: Sequence(3),
+                version: file.version,
+                base: Version(2),
+                source: Some(file.id),
+                kept: vec![0..5, 7..9],
+                ends: delta::Ends::of(9, |_| Ok(vec![1])).ok(),
+                recipe: Some(delta::Recipe {
+                    grain: delta::Grain::for_file(9),
+                    runs: vec![(5, vec![delta::Chunk::of(b"ab")])],
+                }),
+            },
+            Patch { snapshot: SnapshotId(6), unchanged: vec![0..2, 3..4] },
+        ),
         Request::Store {
             after: Sequence(3),
             parts: vec![Part { version: file.version, offset: 0, data, hash }],
@@ -97,7 +99,6 @@ fn requests_responses_and_callbacks_survive_damage() {
         read_only: false,
         root,
         space,
-        snapshots: vec![SnapshotId(6)],
         changes,
     };
     check(&[

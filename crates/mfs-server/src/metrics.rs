@@ -73,9 +73,12 @@ pub(crate) fn kind_of(request: &Request) -> &'static str {
         Request::Prefetch(_) => "prefetch",
         Request::Announce { .. } => "announce",
         Request::Store { .. } => "store",
-        Request::Offer(_) | Request::Describe { .. } | Request::Hash(_) => "delta",
+        Request::Offer(_)
+        | Request::OfferPatch(..)
+        | Request::Describe { .. }
+        | Request::Hash(_) => "delta",
         Request::Token { .. } | Request::Unlocked(_) | Request::Reclaimed => "lock",
-        Request::Snapshot(..) | Request::DiscardSnapshot(_) => "snapshot",
+        Request::Snapshot(..) | Request::DiscardSnapshot(_) | Request::Snapshots => "snapshot",
         Request::Validate(_) => "validate",
         _ => "other",
     }

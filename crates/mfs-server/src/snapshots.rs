@@ -98,10 +98,11 @@ impl Snapshots {
 
 fn copy(original: &Reader, to: &Path) -> io::Result<Option<()>> {
     let file = File::create_new(to)?;
-    // The new version may need as much again on this disk, and must not lack it for this copy's sake.
-    let (disk, needed) = (fstatvfs(&file)?, original.size().saturating_mul(2));
-    if disk.f_bavail.saturating_mul(disk.f_frsize) < needed.saturating_add(RESERVED_BYTES) {
-        return Err(ErrorKind::StorageFull.into());
-    }
-    original.copy_to(&file)?.map(|()| file.sync_all()).transpose()
+    let check_room = |left_bytes: u64| {
+        // The new version may need as much again on this disk, and must not lack it for this copy.
+        let (disk, needed) = (fstatvfs(&file)?, left_bytes.saturating_mul(2));
+        let free = disk.f_bavail.saturating_mul(disk.f_frsize).saturating_sub(RESERVED_BYTES);
+        if free < needed { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
+    };
+    original.copy_to(&file, check_room)?.map(|()| file.sync_all()).transpose()
 }

@@ -67,7 +67,7 @@ pub(crate) fn copy(from: &File, range: Range<u64>, to: &File) -> io::Result<()> 
 }
 
 /// Shows `visit` all of a range but its holes, in order.
-fn read_data(
+pub(crate) fn read_data(
     file: &File,
     Range { start: mut offset, end: size }: Range<u64>,
     mut visit: impl FnMut(u64, &[u8]) -> io::Result<()>,

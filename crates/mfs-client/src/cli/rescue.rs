@@ -1,13 +1,15 @@
 //! `mfs rescue`: copies unsent files out of a state directory, with no server and no mount.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use mfs_proto::Name;
-use mfs_proto::limits::MAX_RANGE_BYTES;
+use mfs_proto::limits::{MAX_NAME_BYTES, MAX_RANGE_BYTES};
 use rangemap::RangeSet;
 
 use super::{say, warn};
@@ -15,6 +17,9 @@ use crate::cache::Cache;
 use crate::daemon::{self, Complain, Complaint, attachments};
 use crate::disk::{BlobDirectory, StateDirectory};
 use crate::state::saves::{self, UnsentFile};
+
+/// Room for `.partial.ranges`, and for the tildes that make a name unique.
+const SUFFIX_BYTES: usize = 24;
 
 pub fn run(source: &Path, destination: &Path) -> Result<(), Complaint> {
     let directory = daemon::claim_existing(source)?;
@@ -73,7 +78,9 @@ fn copy(file: &UnsentFile, blobs: &BlobDirectory, destination: &Path) -> io::Res
     let all = 0..file.content.size;
     let is_partial = file.layout.gaps(&all).next().is_some();
     if is_partial {
-        path.as_mut_os_string().push(".partial");
+        let name = path.file_name().unwrap_or_default().as_bytes();
+        let name = [&name[..name.len().min(MAX_NAME_BYTES - SUFFIX_BYTES)], b".partial"].concat();
+        path.set_file_name(OsStr::from_bytes(&name));
     }
     let (path, output) = create_unique(path, u32::from(file.mode.0) | 0o600)?;
     output.set_len(file.content.size)?;
@@ -91,8 +98,9 @@ fn copy(file: &UnsentFile, blobs: &BlobDirectory, destination: &Path) -> io::Res
     if is_partial {
         let list = list_ranges(&path, file.layout.pieces(all).map(|(piece, _)| piece))?;
         outcome = outcome.and(Err(io::Error::other(format!(
-            "the parts that were not changed are on the server only. All of the changes are in \
-             {path:?}, at the offsets and lengths in {list:?}"
+            "this machine never had the parts that were not changed. All of the changes are in \
+             {path:?}, at the offsets and lengths in {list:?}. docs/client.md says how to \
+             apply them"
         ))));
     }
     outcome.map(|()| path)

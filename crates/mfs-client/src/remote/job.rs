@@ -159,7 +159,10 @@ impl Job {
             let (after, unsent, blobs) = (self.after, unsent.clone(), blobs.clone());
             let offer = blocking(move || {
                 let offer = make_offer(after, &unsent, is_suspect, described, &blobs)?;
-                Ok(encode(&Request::Offer(offer)))
+                Ok(encode(&match unsent.layout.patch() {
+                    Some(patch) => Request::OfferPatch(offer, patch),
+                    None => Request::Offer(offer),
+                }))
             });
             match channel.call(offer.await?).await? {
                 Response::Holding(holding) => Ok(holding),
@@ -173,7 +176,7 @@ impl Job {
             .iter()
             .filter(|range| !range.is_empty())
             .for_each(|range| lacking.remove(range.clone()));
-        let lacking = largest(lacking);
+        let lacking = largest(lacking, MAX_REUSED_RANGES);
         let (bytes, size) =
             (lacking.iter().map(|it| it.end - it.start).sum::<u64>(), unsent.content.size);
         let pays = bytes > self.share.offer_bytes
@@ -190,7 +193,8 @@ fn make_offer(
     described: Vec<Range<u64>>,
     blobs: &BlobDirectory,
 ) -> io::Result<Offer> {
-    let (patch, layout) = (layout.patch(), layout.changes());
+    let most_kept = MAX_REUSED_RANGES + layout.patch().map_or(0, |patch| patch.unchanged.len());
+    let layout = layout.changes();
     let read = |range| layout.read_from(blobs, range);
     let kept = layout.blob_pieces().filter(|(_, blob)| blob <= inherited).map(|(piece, _)| piece);
     let grain = Grain::for_file(content.size);
@@ -201,18 +205,17 @@ fn make_offer(
         version: content.version,
         base: *base,
         source: *source,
-        patch,
-        kept: largest(kept.collect()),
+        kept: largest(kept.collect(), most_kept),
         ends: (!is_suspect).then(|| Ends::of(content.size, read)).transpose()?,
         recipe: (!runs.is_empty()).then_some(Recipe { grain, runs }),
     })
 }
 
 /// As many of the ranges as an offer may hold, in order.
-fn largest(ranges: RangeSet<u64>) -> Vec<Range<u64>> {
+fn largest(ranges: RangeSet<u64>, most: usize) -> Vec<Range<u64>> {
     let mut ranges = Vec::from_iter(ranges);
     ranges.sort_by_key(|range| Reverse(range.end - range.start));
-    ranges.truncate(MAX_REUSED_RANGES);
+    ranges.truncate(most);
     ranges.sort_by_key(|range| range.start);
     ranges
 }

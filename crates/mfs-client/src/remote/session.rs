@@ -156,7 +156,6 @@ impl Session<'_> {
         feed::adopt(state, &welcome.root, moment)?;
         feed::withdraw_stand_ins(state)?;
         state.uploads.restart();
-        state.snapshots.begin_session(&welcome.snapshots);
         state.locks.begin_session();
         let profile = state.profile_mut();
         profile.address.clone_from(&self.dialer.address);

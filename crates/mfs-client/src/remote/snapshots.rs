@@ -125,18 +125,24 @@ fn wanted_rest(state: &State, id: FileId, offset: u64) -> Step<Option<(Seen, Ran
 
 /// Runs for as long as the session does.
 pub async fn discard_unneeded(cache: &Cache, link: &Link, connection: &Connection) -> Result<()> {
+    let ask = async |request: Request| {
+        match link.call_on(connection, priority::STORE_ATTR, encode(&request)).await {
+            // Tidying is not worth the session.
+            Err(Error::Server(_)) => Ok(None),
+            answer => answer.map(Some),
+        }
+    };
+    if let Some(Response::Snapshots(all)) = ask(Request::Snapshots).await? {
+        cache.with(|state| state.snapshots.note_listed(all));
+    }
     loop {
         cache.wait_until(|state| state.snapshots.unneeded().next().is_some()).await;
         let unneeded = cache.with(|state| Vec::from_iter(state.snapshots.unneeded()));
         // Or a power cut could bring back a draft that rests on one.
         let is_durable = cache.checkpoint().await.is_ok();
         for id in unneeded {
-            let request = encode(&Request::DiscardSnapshot(id));
-            if is_durable
-                && let Err(error) = link.call_on(connection, priority::STORE_ATTR, request).await
-                && !matches!(error, Error::Server(_))
-            {
-                return Err(error);
+            if is_durable {
+                ask(Request::DiscardSnapshot(id)).await?;
             }
             // One that has stayed after all is listed again in the next session.
             cache.with(|state| state.snapshots.note_discarded(id));

@@ -193,6 +193,15 @@ impl Body {
         self.filling = None;
     }
 
+    /// Lets go of all that a snapshot has too.
+    pub fn forget_unchanged(&mut self) {
+        let cached = self.cached.iter_mut().chain(&mut self.previous).map(|it| &mut it.layout);
+        cached
+            .chain(self.draft.as_mut().map(|it| &mut it.layout))
+            .for_each(Layout::forget_unchanged);
+        self.filling = None;
+    }
+
     /// Makes each patch an ordinary version, whose gaps are to be fetched from the file itself.
     pub fn forget_snapshots(&mut self) {
         let all = self.cached.iter_mut().chain(&mut self.previous).chain(&mut self.base);

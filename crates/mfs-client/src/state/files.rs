@@ -97,9 +97,11 @@ pub fn release(state: &mut State, id: FileId, access: Access) -> Step<()> {
     if is_written && node.is_being_written {
         saves::publish(state, id)?;
     }
-    // Now it can be deleted, be evicted or lose its snapshot. Recording it sets that going.
-    let is_over_limit = state.tree.cache_bytes() > state.tree.cache_limit_bytes();
-    if is_closed && (!is_named || is_over_limit || is_patched) {
+    // Now it can lose its snapshot, be deleted, or be evicted. Recording it sets that going.
+    if is_patched {
+        state.tree.node_mut(id)?;
+    }
+    if is_closed && (!is_named || state.tree.cache_bytes() > state.tree.cache_limit_bytes()) {
         state.tree.node_mut(id)?.body.draft = None;
         state.drafts.remove(id);
     }
@@ -110,10 +112,19 @@ pub fn read(state: &mut State, id: FileId, offset: u64, length: u32) -> Step<Vec
     let node = regular(&state.tree, id)?;
     let range = clip(offset..offset.saturating_add(length.into()), node.content());
     let Some(layout) = present(node, range.clone())? else { return Ok(Vec::new()) };
-    match layout.read(range.clone(), |blob, at, buffer| state.blobs.read(blob, at, buffer)) {
+    let mut read = |layout: &Layout| {
+        layout.read(range.clone(), |blob, at, buffer| state.blobs.read(blob, at, buffer))
+    };
+    match read(layout) {
         Ok(bytes) => {
             state.prefetch.note_use(id, bytes.len() as u64);
             Ok(bytes)
+        }
+        Err(error) if layout.basis.is_some() && read(&layout.changes()).is_ok() => {
+            tracing::warn!(file = %id, %error, "fetching a damaged cache file again");
+            let file = node.origin();
+            state.tree.node_mut(id)?.body.forget_unchanged();
+            Err(Need::Bytes(file, range).into())
         }
         Err(error) if node.body.has_unsent_work() => Err(error.into()),
         Err(error) => {
@@ -181,7 +192,7 @@ fn start_change(state: &mut State, id: FileId, kept: u64) -> Step<Timestamp> {
     }
     let node = regular(&state.tree, id)?;
     let (base, is_rewritten) = (node.content(), kept == 0);
-    let kept = clip(0..kept, base);
+    let (kept, has_draft) = (clip(0..kept, base), node.body.draft.is_some());
     if node.snapshot().is_some() && !is_rewritten {
         snapshots::make_room_for_change(state, id)?;
     } else if let Some(missing) = first_missing(node, kept.clone()) {
@@ -194,7 +205,7 @@ fn start_change(state: &mut State, id: FileId, kept: u64) -> Step<Timestamp> {
     let node = state.tree.node_mut_unrecorded(id)?;
     if is_rewritten {
         state.drafts.amended.remove(&id);
-    } else if node.body.draft.is_none() {
+    } else if !has_draft {
         state.drafts.amended.insert(id);
     }
     node.is_being_written = true;

@@ -5,16 +5,17 @@
 //!
 //! Our own version has no gaps, unless it is a patch: then they lie in what it leaves unchanged.
 
+mod stored;
+
 use std::io;
 use std::ops::Range;
 
 use mfs_proto::{ContentHash, ContentHasher, Patch, SnapshotId, Version};
 use rangemap::{RangeMap, RangeSet};
-use serde::{Deserialize, Serialize};
 
 use crate::disk::{BlobDirectory, BlobId};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     /// At the same offset in this blob.
     Blob(BlobId),
@@ -23,14 +24,14 @@ pub enum Source {
 }
 
 /// A range with no source has not been fetched.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Layout {
     sources: RangeMap<u64, Source>,
     pub(super) basis: Option<Box<Basis>>,
 }
 
 /// What a version has in common with a snapshot on the server, whether or not that is here too.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Basis {
     pub snapshot: SnapshotId,
     /// The version that the snapshot is of.
@@ -54,6 +55,12 @@ impl Layout {
             basis.unchanged.remove(range);
         }
         self.basis.take_if(|basis| basis.unchanged.is_empty());
+    }
+
+    /// Drops what is here of the unchanged ranges, since the snapshot has that too.
+    pub fn forget_unchanged(&mut self) {
+        let unchanged = self.basis.iter().flat_map(|basis| basis.unchanged.iter());
+        unchanged.for_each(|range| self.sources.remove(range.clone()));
     }
 
     /// The version with zeros for all that its snapshot supplies.

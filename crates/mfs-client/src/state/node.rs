@@ -126,10 +126,12 @@ impl Node {
         basis.map_or(self.seen(), |basis| Seen { version: basis.origin, ..self.seen() })
     }
 
-    /// Whether a save rests on a snapshot, or an open descriptor may yet need one.
+    /// Whether a save rests on a snapshot, or an open descriptor may need more of a version than the
+    /// server will have by then.
     pub fn needs_snapshots(&self) -> bool {
         let is_partial = || self.body.cached.as_ref().is_some_and(|cached| !cached.is_whole());
-        self.body.has_unsent_work() || self.opens > 0 && is_partial()
+        let is_kept = self.writers > 0 || !self.is_named() || self.stand_in.is_some();
+        self.body.has_unsent_work() || self.opens > 0 && is_kept && is_partial()
     }
 
     pub fn row(&self) -> NodeRow {

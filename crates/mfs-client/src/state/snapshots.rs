@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 
+use mfs_proto::limits::MAX_SNAPSHOTS;
 use mfs_proto::{FileId, Patch, Seen, SnapshotId};
 use rangemap::RangeSet;
 
@@ -23,8 +24,8 @@ pub struct Snapshots {
 
 impl Snapshots {
     /// A crash can come between asking for a snapshot and using it, so only the server knows them all.
-    pub fn begin_session(&mut self, on_server: &[SnapshotId]) {
-        self.on_server = on_server.iter().chain(&self.awaited).copied().collect();
+    pub fn note_listed(&mut self, on_server: Vec<SnapshotId>) {
+        self.on_server.extend(on_server.into_iter().take(2 * MAX_SNAPSHOTS));
     }
 
     /// Call before asking for one.

@@ -3,6 +3,7 @@
 //! Each call runs an operation of [`crate::state`], fetching what that says it needs. A call that
 //! needs nothing completes on its first poll.
 
+mod base;
 mod freshness;
 pub mod locks;
 pub mod offline;
@@ -220,20 +221,17 @@ impl Volume {
     }
 
     async fn run<T>(&self, mut operation: impl FnMut(&mut State) -> Step<T>) -> Result<T> {
-        let mut tried_snapshot = None;
+        let mut quest = base::Quest::default();
         loop {
             match self.cache.attempt(&mut operation).await {
                 Ok(output) => return Ok(output),
                 Err(Stop::Fail(error)) => return Err(error),
                 Err(Stop::Need(Need::Listing(directory))) => Box::pin(self.list(directory)).await?,
-                Err(Stop::Need(Need::Base(file, range)))
-                    if tried_snapshot != Some(file) && self.snapshotter.pays(file, &range) =>
-                {
-                    tried_snapshot = Some(file);
-                    Box::pin(self.snapshotter.take(file)).await?
-                }
-                Err(Stop::Need(Need::Bytes(file, range) | Need::Base(file, range))) => {
+                Err(Stop::Need(Need::Bytes(file, range))) => {
                     Box::pin(self.fetch(file, range)).await?
+                }
+                Err(Stop::Need(Need::Base(file, missing))) => {
+                    Box::pin(quest.advance(self, file, missing)).await?
                 }
                 Err(Stop::Need(Need::Pen(id))) => Box::pin(locks::take_pen(self, id)).await?,
                 Err(Stop::Need(Need::Nodes(_) | Need::Entries(_) | Need::Room)) => {}

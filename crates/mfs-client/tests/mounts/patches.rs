@@ -226,7 +226,60 @@ fn a_snapshot_that_no_save_came_to_use_is_discarded() {
     drop(file);
     laptop.mount(NO_PREFETCH);
     laptop.assert_delivered();
+    eventually(|| snapshots(&rig), 0);
+}
+
+#[test]
+fn a_save_does_not_send_again_what_earlier_ones_of_an_open_file_did() {
+    let rig = serving_a_large_file();
+    let laptop = rig.mount_with("laptop", NO_PREFETCH);
+    let file = open(&laptop);
+    (0..1000).for_each(|n| file.write_all_at(&noise(n + 2, 2000), n * 6000).unwrap());
+    laptop.sync();
+    assert!(laptop.traffic_of(|| file.write_all_at(b"x", 5).unwrap()) < LITTLE);
+    laptop.assert_delivered();
+}
+
+#[test]
+fn once_it_is_delivered_a_reader_needs_no_snapshot_and_keeps_to_the_caches_limit() {
+    let rig = Rig::serving("head -c 24M /dev/urandom > large");
+    let laptop = rig.mount_with("laptop", &["--cache-size=6MiB"]);
+    let _reader = File::open(laptop.path("large")).unwrap();
+    laptop.sh("echo more >> large");
+    laptop.sync();
     assert_eq!(snapshots(&rig), 0);
+    laptop.sh("cmp large ../served/large");
+    assert!(laptop.count("/cache/bytes") < 6 << 20);
+}
+
+#[test]
+fn damage_to_what_was_not_changed_is_fetched_again() {
+    let rig = serving_a_large_file();
+    let mut laptop = rig.mount_with("laptop", NO_PREFETCH);
+    laptop.sh("head -c 100K large > /dev/null");
+    laptop.unmount();
+    laptop.mount(NO_PREFETCH);
+    let (file, mut found) = (open(&laptop), vec![0; 100 << 10]);
+    file.write_all_at(b"ours", 5000).unwrap();
+    let blob = File::options().write(true).open(laptop.state.join("blobs/1")).unwrap();
+    blob.write_all_at(b"damage", 50_000).unwrap();
+    file.read_exact_at(&mut found, 0).unwrap();
+    assert!(found == changed(&[(5000, "ours")])[..100 << 10]);
+}
+
+#[test]
+fn a_change_to_a_file_that_never_stands_still_fails_rather_than_hangs() {
+    let rig = serving_a_large_file();
+    rig.break_snapshots();
+    let laptop = rig.mount_with("laptop", NO_PREFETCH);
+    let file = open(&laptop);
+    laptop.link.slow_to(1 << 20);
+    thread::scope(|scope| {
+        let writer = scope.spawn(|| file.write_all_at(b"ours", 0));
+        let mut served = File::options().append(true).open(rig.served.join("large")).unwrap();
+        eventually(|| served.write_all(b"theirs").is_ok() && writer.is_finished(), true);
+        assert_eq!(errno(writer.join().unwrap()), Errno::BUSY);
+    });
 }
 
 #[test]
@@ -258,4 +311,11 @@ fn if_a_snapshot_is_lost_the_file_stays_as_it_was_and_rescue_gives_the_changes()
     let script = script.split_once("```").unwrap().0.replace("NAME", "large");
     rig.sh(&format!("cp large ../rescued; cd ../rescued; while{script}"));
     assert!(fs::read(rig.path("rescued/large")).unwrap() == ours);
+
+    laptop.link.cut();
+    laptop.mount(NO_PREFETCH);
+    laptop.sh(&format!("mv large {}", "n".repeat(255)));
+    laptop.kill();
+    run(Command::new(MFS).arg("rescue").arg(&laptop.state).arg(rig.path("long")));
+    rig.sh("cmp ../long/*.partial ../rescued/*.partial; cmp ../long/*.ranges ../rescued/*.ranges");
 }

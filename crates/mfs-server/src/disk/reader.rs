@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
 use mfs_proto::{ContentHash, ContentHasher};
@@ -51,12 +51,25 @@ impl Reader {
         self.if_unchanged(hashed.map(|()| hasher.finish()))
     }
 
-    /// Fills an empty file. Where the two can share their blocks, nothing is copied.
-    pub(crate) fn copy_to(&self, to: &File) -> io::Result<Option<()>> {
-        let copied = ioctl_ficlone(to, &self.file).or_else(|_| {
-            sparse::copy(&self.file, 0..self.size(), to).and_then(|()| to.set_len(self.size()))
-        });
-        self.if_unchanged(copied)
+    /// Fills an empty file. Where the two can share their blocks, nothing is copied. Otherwise
+    /// `check_room` is given the bytes that are still to be, before each write.
+    pub(crate) fn copy_to(
+        &self,
+        to: &File,
+        check_room: impl Fn(u64) -> io::Result<()>,
+    ) -> io::Result<Option<()>> {
+        let mut left_bytes = self.size().min(self.file.metadata()?.blocks() * 512);
+        let write = |offset, bytes: &[u8]| {
+            // An edit ends it at once.
+            self.read_range(0..0)?;
+            check_room(left_bytes)?;
+            left_bytes = left_bytes.saturating_sub(bytes.len() as u64);
+            sparse::write(to, offset, bytes)
+        };
+        self.if_unchanged(ioctl_ficlone(to, &self.file).or_else(|_| {
+            sparse::read_data(&self.file, 0..self.size(), write)?;
+            to.set_len(self.size())
+        }))
     }
 
     pub(crate) fn if_unchanged<T>(&self, outcome: io::Result<T>) -> io::Result<Option<T>> {

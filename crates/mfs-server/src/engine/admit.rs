@@ -63,7 +63,6 @@ pub(crate) fn admit(
         read_only: client.read_only,
         root: root.ok_or(Fault::Inconsistent(FileId::ROOT))?,
         space: volume.disk.space()?,
-        snapshots: volume.staging.snapshots.list(client.id)?,
         changes: feed::changes(&mut volume.tree, client.id, since)?,
     };
     let (sender, status) =

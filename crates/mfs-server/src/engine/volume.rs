@@ -27,7 +27,7 @@ pub(crate) struct Volume {
     pub(crate) tree: Tree,
     pub(crate) disk: Disk,
     pub(crate) watcher: Watcher,
-    pub(super) staging: Staging,
+    staging: Staging,
     /// The files that the plan's arrivals will put in place.
     blanks: HashMap<Owed, Blank>,
     /// The database may hold an intent that has not been carried out.

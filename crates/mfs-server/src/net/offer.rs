@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use mfs_proto::delta::{self, Chunk, Ends, Holding, MAX_REUSED_RANGES, Offer, Recipe};
 use mfs_proto::limits::MAX_RANGE_BYTES;
-use mfs_proto::{ClientId, Failure};
+use mfs_proto::{ClientId, Failure, Patch};
 use rangemap::RangeSet;
 
 use super::peer::Peer;
@@ -29,8 +29,9 @@ pub(super) async fn consider(
     client: ClientId,
     writer: &Peer,
     offer: Offer,
+    patch: Option<Patch>,
 ) -> Result<Holding, Failure> {
-    if offer.kept.len() > MAX_REUSED_RANGES {
+    if offer.kept.len() > MAX_REUSED_RANGES + patch.as_ref().map_or(0, |it| it.unchanged.len()) {
         return Err(invalid("too many ranges are kept"));
     }
     let owed = Owed { client, version: offer.version };
@@ -45,7 +46,7 @@ pub(super) async fn consider(
     let staging = shared.uploads.staging.clone();
     let holding = blocking_io(move || {
         let mut stage = staging.stage(owed);
-        offer.patch.clone().map_or(Ok(()), |patch| stage.build_on(patch, size))?;
+        patch.map_or(Ok(()), |patch| stage.build_on(patch, size))?;
         let wants_recipe = reuse(&mut stage, size, &offer, relatives);
         Ok(Holding { ranges: stage.finish()?.ranges().collect(), wants_recipe })
     });

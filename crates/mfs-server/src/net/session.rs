@@ -179,7 +179,10 @@ impl Session {
         request: Request,
         call: &atp::Request,
     ) -> Option<Result<Response, Failure>> {
-        let (Request::Store { after, .. } | Request::Offer(Offer { after, .. })) = request else {
+        let (Request::Store { after, .. }
+        | Request::Offer(Offer { after, .. })
+        | Request::OfferPatch(Offer { after, .. }, _)) = request
+        else {
             return tokio::select! {
                 outcome = self.respond(request) => Some(outcome),
                 () = call.cancelled() => None,
@@ -221,7 +224,11 @@ impl Session {
             }
             Request::FetchNamed(place) => fetch::named(shared, client, place).await?,
             Request::Offer(offered) => {
-                Response::Holding(offer::consider(shared, client, &self.peer, offered).await?)
+                Response::Holding(offer::consider(shared, client, &self.peer, offered, None).await?)
+            }
+            Request::OfferPatch(offered, patch) => {
+                let holding = offer::consider(shared, client, &self.peer, offered, Some(patch));
+                Response::Holding(holding.await?)
             }
             Request::Describe { file, range, grain } => {
                 Response::Fetched(fetch::describe(shared, client, file, range, grain).await?)
@@ -266,6 +273,7 @@ impl Session {
             Request::FetchSnapshot { snapshot: id, offset, length } => {
                 Response::Fetched(snapshot::fetch(shared, client, id, offset, length).await?)
             }
+            Request::Snapshots => Response::Snapshots(snapshot::list(shared, client).await?),
             Request::DiscardSnapshot(id) => {
                 snapshot::discard(shared, client, id).await?;
                 Response::Done

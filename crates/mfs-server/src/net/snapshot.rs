@@ -1,4 +1,4 @@
-//! Takes, reads and discards a client's snapshots.
+//! Takes, reads, lists and discards a client's snapshots.
 
 use std::os::unix::fs::FileExt;
 
@@ -45,6 +45,11 @@ pub(super) async fn fetch(
         file.read_exact_at(&mut bytes, offset).map(|()| Fetched::Bytes(bytes.into()))
     })
     .await
+}
+
+pub(super) async fn list(shared: &Shared, client: ClientId) -> Result<Vec<SnapshotId>, Failure> {
+    let snapshots = shared.snapshots.clone();
+    blocking_io(move || snapshots.list(client)).await
 }
 
 pub(super) async fn discard(

@@ -23,9 +23,9 @@ async fn read(laptop: &Laptop, offset: u64, length: u32) -> Response {
 }
 
 async fn offer(laptop: &Laptop, version: Version, patch: &Patch) -> Response {
-    let (after, patch, base, kept) = (laptop.announced, Some(patch.clone()), Version::NONE, vec![]);
-    let offer = Offer { after, version, base, source: None, patch, kept, ends: None, recipe: None };
-    laptop.call(&Request::Offer(offer)).await
+    let (after, base, kept) = (laptop.announced, Version::NONE, vec![]);
+    let offer = Offer { after, version, base, source: None, kept, ends: None, recipe: None };
+    laptop.call(&Request::OfferPatch(offer, patch.clone())).await
 }
 
 fn patch(unchanged: &[Range<u64>]) -> Patch {
@@ -41,9 +41,11 @@ async fn a_snapshot_is_its_clients_alone_and_outlasts_edits_and_crashes() {
     assert!(matches!(take(&amber, SnapshotId(8)).await, Response::Fetched(Fetched::Changed(..))));
     assert!(matches!(read(&basil, 1, 3).await, Response::Failed(_)));
     assert_eq!(basil.call(&Request::DiscardSnapshot(ID)).await, Response::Done);
+    assert_eq!(basil.call(&Request::Snapshots).await, Response::Snapshots(vec![]));
     rig.crash();
     rig.start();
     amber.connect(&rig).await.unwrap();
+    assert_eq!(amber.call(&Request::Snapshots).await, Response::Snapshots(vec![ID]));
     assert_eq!(read(&amber, 1, 3).await, Response::Fetched(Fetched::Bytes("bcd".into())));
     for (offset, length) in [(4, 3), (6, 1), (u64::MAX, 1), (0, u32::MAX)] {
         assert!(matches!(read(&amber, offset, length).await, Response::Failed(_)), "{offset}");
