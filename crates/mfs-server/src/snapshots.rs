@@ -9,10 +9,9 @@ use std::path::{Path, PathBuf};
 
 use mfs_proto::limits::MAX_SNAPSHOTS;
 use mfs_proto::{ClientId, SnapshotId};
-use rustix::fs::fstatvfs;
 
 use crate::disk::Reader;
-use crate::staging::RESERVED_BYTES;
+use crate::staging;
 
 /// Where copies are made. It is emptied at each start.
 const SCRATCH: &str = "scratch";
@@ -98,11 +97,7 @@ impl Snapshots {
 
 fn copy(original: &Reader, to: &Path) -> io::Result<Option<()>> {
     let file = File::create_new(to)?;
-    let check_room = |left_bytes: u64| {
-        // The new version may need as much again on this disk, and must not lack it for this copy.
-        let (disk, needed) = (fstatvfs(&file)?, left_bytes.saturating_mul(2));
-        let free = disk.f_bavail.saturating_mul(disk.f_frsize).saturating_sub(RESERVED_BYTES);
-        if free < needed { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
-    };
+    // The new version may need as much again on this disk, and must not lack it for this copy.
+    let check_room = |left_bytes: u64| staging::check_room(&file, left_bytes.saturating_mul(2));
     original.copy_to(&file, check_room)?.map(|()| file.sync_all()).transpose()
 }

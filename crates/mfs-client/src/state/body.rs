@@ -208,6 +208,10 @@ impl Body {
         all.for_each(|cached| cached.layout.basis = None);
     }
 
+    pub fn is_patched(&self) -> bool {
+        self.snapshots().next().is_some()
+    }
+
     pub fn snapshots(&self) -> impl Iterator<Item = SnapshotId> {
         self.layouts().filter_map(Layout::snapshot)
     }

@@ -93,7 +93,7 @@ pub fn release(state: &mut State, id: FileId, access: Access) -> Step<()> {
     node.opens = node.opens.saturating_sub(1);
     node.writers = node.writers.saturating_sub(u32::from(access != Access::Read));
     let (is_closed, is_written) = (node.opens == 0, node.writers == 0);
-    let (is_named, is_patched) = (node.is_named(), node.body.snapshots().next().is_some());
+    let (is_named, is_patched) = (node.is_named(), node.body.is_patched());
     if is_written && node.is_being_written {
         saves::publish(state, id)?;
     }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::Layout;
 use super::body::Body;
 use super::conflicts::Rivalry;
+use super::layout::Basis;
 use super::read_ahead::ReadAhead;
 use crate::disk::NodeRow;
 
@@ -114,7 +115,12 @@ impl Node {
         draft.or_else(|| self.body.layout_of(self.content().version))
     }
 
-    /// The snapshot that has what is missing of those.
+    /// What those have in common with a snapshot, if they are a patch.
+    pub(super) fn basis(&self) -> Option<&Basis> {
+        self.layout()?.basis.as_deref()
+    }
+
+    /// The snapshot that has what is missing of them.
     pub fn snapshot(&self) -> Option<SnapshotId> {
         self.layout()?.snapshot()
     }
@@ -122,8 +128,7 @@ impl Node {
     /// The version that they are fetched as. For a patch, it stays the same from save to save, so that
     /// none of those spoils a fetch that is under way.
     pub fn origin(&self) -> Seen {
-        let basis = self.layout().and_then(|layout| layout.basis.as_ref());
-        basis.map_or(self.seen(), |basis| Seen { version: basis.origin, ..self.seen() })
+        self.basis().map_or(self.seen(), |basis| Seen { version: basis.origin, ..self.seen() })
     }
 
     /// Whether a save rests on a snapshot, or an open descriptor may need more of a version than the
@@ -136,7 +141,7 @@ impl Node {
 
     pub fn row(&self) -> NodeRow {
         let unfinished = self.body.has_unsent_work()
-            || self.body.snapshots().next().is_some()
+            || self.body.is_patched()
             || !self.is_named()
             || self.rivalry().is_some();
         let is_evictable = !unfinished && self.body.disk_bytes() > 0;

@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use mfs_proto::limits::MAX_SNAPSHOTS;
 use mfs_proto::{FileId, Patch, Seen, SnapshotId};
-use rangemap::RangeSet;
 
 use super::files::present;
+use super::layout::Basis;
 use super::{State, Step, Tree, fetches};
 
 /// The server copies a file about this many times as fast as a weak link carries it.
@@ -95,12 +95,10 @@ pub fn behind(state: &State, file: Seen) -> Option<SnapshotId> {
 /// shortest is fetched and counts as changed.
 pub(super) fn make_room_for_change(state: &mut State, id: FileId) -> Step<()> {
     let node = state.tree.node(id)?;
-    let ranges = node.layout().and_then(|layout| layout.basis.as_ref()).map(|it| &it.unchanged);
-    let ranges = ranges
-        .filter(|ranges| ranges.len() >= Patch::MAX_RANGES)
-        .into_iter()
-        .flat_map(RangeSet::iter);
-    if let Some(shortest) = ranges.min_by_key(|range| range.end - range.start).cloned() {
+    if let Some(Basis { unchanged, .. }) = node.basis()
+        && unchanged.len() >= Patch::MAX_RANGES
+        && let Some(shortest) = unchanged.iter().min_by_key(|it| it.end - it.start).cloned()
+    {
         present(node, shortest.clone())?;
         let node = state.tree.node_mut_unrecorded(id)?;
         node.body.count_as_changed(node.content(), shortest);

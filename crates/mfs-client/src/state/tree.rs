@@ -288,7 +288,7 @@ impl Tree {
             if is_dead {
                 node.body.evict();
             }
-            if node.body.snapshots().next().is_some() && !node.needs_snapshots() {
+            if node.body.is_patched() && !node.needs_snapshots() {
                 node.body.forget_snapshots();
             }
             node.body.collect_garbage(blobs);

@@ -45,10 +45,7 @@ pub(super) async fn fetch(
     offset: u64,
     length: u32,
 ) -> Result<Fetched, Failure> {
-    if length > MAX_RANGE_BYTES {
-        return Err(invalid("the range is too long"));
-    }
-    let end = offset.saturating_add(length.into());
+    let end = end_of(offset, length)?;
     let read = move |origin: Origin| match origin {
         Origin::Whole(reader) => read_range(&reader, offset..end),
         Origin::Arriving { staging, owed, size } => {
@@ -57,6 +54,14 @@ pub(super) async fn fetch(
         }
     };
     consult(shared, client, seen, true, read).await
+}
+
+/// Where a fetch ends, unless it is too long for one.
+pub(super) fn end_of(offset: u64, length: u32) -> Result<u64, Failure> {
+    if length > MAX_RANGE_BYTES {
+        return Err(invalid("the range is too long"));
+    }
+    Ok(offset.saturating_add(length.into()))
 }
 
 /// `None` if the file has changed since it was opened.

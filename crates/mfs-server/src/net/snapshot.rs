@@ -2,12 +2,10 @@
 
 use std::os::unix::fs::FileExt;
 
-use mfs_proto::limits::MAX_RANGE_BYTES;
 use mfs_proto::{ClientId, Failure, Fetched, Seen, SnapshotId};
 
-use super::fetch::{Origin, consult};
+use super::fetch::{Origin, consult, end_of};
 use super::{Shared, blocking_io};
-use crate::error::invalid;
 use crate::sparse;
 
 /// A version that is still arriving is waited for.
@@ -32,12 +30,10 @@ pub(super) async fn fetch(
     offset: u64,
     length: u32,
 ) -> Result<Fetched, Failure> {
-    if length > MAX_RANGE_BYTES {
-        return Err(invalid("the range is too long"));
-    }
+    let end = end_of(offset, length)?;
     let (snapshots, _turn) = (shared.snapshots.clone(), shared.reads.acquire().await);
     blocking_io(move || {
-        let (file, end) = (snapshots.file(client, id)?, offset.saturating_add(length.into()));
+        let file = snapshots.file(client, id)?;
         if sparse::next_data(&file, offset, file.metadata()?.len())? >= end {
             return Ok(Fetched::Hole(end));
         }

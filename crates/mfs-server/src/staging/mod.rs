@@ -28,7 +28,7 @@ use crate::sparse;
 const MAX_RANGES: usize = Patch::MAX_RANGES + 1024;
 
 /// Staging stops short of filling its disk, so that the database can still be written.
-pub(crate) const RESERVED_BYTES: u64 = 64 << 20;
+const RESERVED_BYTES: u64 = 64 << 20;
 
 /// Each holds a descriptor.
 const MAX_ASSEMBLIES: usize = 64;
@@ -88,6 +88,15 @@ impl Staged {
     }
 }
 
+/// Fails unless the disk of a file in the state directory has this much beyond its reserve.
+pub(crate) fn check_room(file: &File, bytes: u64) -> io::Result<()> {
+    let disk = fstatvfs(file)?;
+    if disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVED_BYTES.saturating_add(bytes) {
+        return Err(ErrorKind::StorageFull.into());
+    }
+    Ok(())
+}
+
 /// The range that a part covers, unless that overflows.
 pub(crate) fn range_of(part: &Part) -> Option<Range<u64>> {
     let length = match &part.data {
@@ -105,10 +114,7 @@ impl Stage {
     /// The bytes count only once they are [held](Self::hold).
     pub(crate) fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let data = self.data()?;
-        let disk = fstatvfs(data)?;
-        if disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVED_BYTES {
-            return Err(ErrorKind::StorageFull.into());
-        }
+        check_room(data, 0)?;
         sparse::write(data, offset, bytes)
     }
 

@@ -1,7 +1,7 @@
 //! How far one version has got, and what of it goes next.
 //!
-//! A small one goes whole. A large one or a patch is first offered, so that the server can say what it has
-//! already; then comes its hash, and then the rest in ranges.
+//! A small one goes whole. A large one or a patch is first offered, so that the server can say what it
+//! has already; then comes its hash, and then the rest in ranges.
 
 use std::ops::Range;
 
